@@ -1,0 +1,1 @@
+"""Covariances, corrections, the bootstrap and partial effects: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The entrance: formulas, data frames and arrays become a checked sample."""

@@ -1,0 +1,201 @@
+"""Work out how each original variable moves the design, for partial effects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._families import Array, Family
+from ifepanel._inference.effects import Change, DesignEffects
+from ifepanel._input.columns import is_numeric
+from ifepanel._input.design import Design, Values
+from ifepanel._input.expressions import Columns
+from ifepanel._input.lags import take
+
+
+@dataclass(frozen=True)
+class Target:
+    """One row of the table of effects.
+
+    A ``variable`` is set to ``high`` and ``low``, or differentiated if they are
+    None, in all its ``factors``. Without a variable, the one factor itself is set.
+    """
+
+    name: str
+    variable: str | None
+    factors: list[str]
+    high: Any = None
+    low: Any = None
+
+
+def _zero_one(values: Array) -> bool:
+    return values.size == len(values) and bool(((values == 0) | (values == 1)).all())
+
+
+def _representatives(column: pd.Series, codes: Array) -> list[Any] | None:
+    """Return the column's value at each code, if they correspond one to one."""
+    first = np.unique(codes, return_index=True)[1]
+    own = pd.factorize(column)[0]
+    return list(column.iloc[first]) if (own == own[first][codes]).all() else None
+
+
+def _level_targets(
+    design: Design, factor: str, variable: str | None, users: list[str], settings: Sequence[Any]
+) -> Iterator[Target]:
+    labels, base = design.factors[factor].levels, _reference(design, factor)
+    assert labels is not None
+    for code, label in enumerate(labels):
+        if code != base:
+            name = f"{variable or factor}[T.{label}]"
+            yield Target(name, variable, users, settings[code], settings[base])
+
+
+def _targets(design: Design, data: Columns, values: Values) -> Iterator[Target]:
+    factors = design.factors
+    discrete = [n for n, f in factors.items() if f.levels is not None or _zero_one(values[n])]
+    contrasted = set()
+    for variable in design.variables:
+        column = data[variable]
+        users = [n for n, f in factors.items() if variable in f.expression.variables]
+        coded = [n for n in users if factors[n].levels is not None]
+        coded = [n for n in coded if factors[n].expression.variables == [variable]]
+        if (column == column.iloc[0]).all():
+            contrasted.add(variable)
+        elif coded and (levels := _representatives(column, values[coded[0]])):
+            contrasted.add(variable)
+            yield from _level_targets(design, coded[0], variable, users, levels)
+        elif is_numeric(column) and _zero_one(column.to_numpy()):
+            contrasted.add(variable)
+            yield Target(variable, variable, users, 1, 0)
+        elif is_numeric(column) and (smooth := [n for n in users if n not in discrete]):
+            yield Target(variable, variable, smooth)
+    # What is left, such as I(x > 0) or I(origin != destination), acts as a variable of its own.
+    for name, factor in factors.items():
+        variables = factor.expression.variables
+        if set(variables) <= contrasted:
+            continue
+        if factor.levels is not None:
+            yield from _level_targets(design, name, None, [name], range(len(factor.levels)))
+        elif name in discrete:
+            yield Target(name, None, [name], 1, 0)
+        elif values[name].shape[1] == 1 and not any(is_numeric(data[v]) for v in variables):
+            yield Target(name, None, [name])
+
+
+def _reference(design: Design, name: str) -> int:
+    """Return the level that the coding leaves out, or else the first."""
+    for block in design.blocks:
+        if name in block.contrasts and (omitted := ~block.contrasts[name].any(axis=1)).any():
+            return int(omitted.argmax())
+    return 0
+
+
+def plan_effects(design: Design, data: Columns) -> list[Target]:
+    return list(_targets(design, data, design.evaluate(data)))
+
+
+class _Mover:
+    """Rebuilds the columns that one target's factors enter."""
+
+    def __init__(self, design: Design, data: Columns, values: Values, target: Target) -> None:
+        self.design, self.data, self.values, self.target = design, data, values, target
+        self.blocks = [b for b in design.blocks if set(b.factors) & set(target.factors)]
+        self.n = len(values[target.factors[0]])
+
+    def at(self, setting: Any) -> Array:
+        target = self.target
+        if target.variable is None:
+            old = self.values[target.factors[0]]
+            new = {target.factors[0]: np.broadcast_to(np.reshape(setting, (-1, *old.shape[1:])), old.shape)}
+        else:
+            column = self.data[target.variable]
+            dtype = float if np.ndim(setting) else column.dtype
+            moved = {**self.data, target.variable: pd.Series(setting, column.index, dtype)}
+            new = {name: self.design.factors[name](moved) for name in target.factors}
+        return np.hstack([block.build({**self.values, **new}, self.n) for block in self.blocks])
+
+    def derivative(self) -> Array:
+        variable, factors = self.target.variable, self.target.factors
+        x = self.values[factors[0]][:, 0] if variable is None else self.data[variable].to_numpy(float)
+        if variable is None or all(self.design.factors[f].expression.is_column for f in factors):
+            return self.at(np.ones(self.n)) - self.at(np.zeros(self.n))  # linear, so exact
+        size = np.abs(x)
+        if x.min() <= 0 <= x.max():
+            size = np.maximum(size, 1e-2 * size.mean())
+        fine, coarse = (self._difference(x, step * size) for step in (1e-6, 4e-6))
+        # A kink moves the quotient a little; a jump or a pole makes it depend on the step.
+        if not np.abs(fine - coarse).sum() < 1e-2 * np.abs(fine).sum():
+            raise ValueError("the formula is not differentiable in it at the observed values")
+        return fine
+
+    def _difference(self, x: Array, step: Array) -> Array:
+        up, down = x + step, x - step
+        try:
+            return (self.at(up) - self.at(down)) / (up - down)[:, None]
+        except ValueError:  # a spline refuses to leave the range of the data
+            up, down = np.minimum(up, x.max()), np.maximum(down, x.min())
+            return (self.at(up) - self.at(down)) / (up - down)[:, None]
+
+    def change(self) -> Change:
+        target = self.target
+        for name in target.factors:
+            if target.variable is not None and not self.design.factors[name].rowwise:
+                raise ValueError(f"{name!r} depends on other rows; use center(), or make it a column")
+        columns = np.concatenate([block.columns for block in self.blocks])
+        if target.high is None:
+            return Change(target.name, columns, _compact(self.derivative()), None)
+        return Change(target.name, columns, *(_compact(self.at(s)) for s in (target.high, target.low)))
+
+
+def _compact(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise ValueError("the formula is undefined at the values compared")
+    return values[:1].copy() if (values == values[0]).all() else values
+
+
+def build_effects(family: Family, design: Design, data: Columns, plan: list[Target]) -> DesignEffects:
+    values = design.evaluate(data)
+    changes, skipped = [], {}
+    for target in plan:
+        try:
+            changes.append(_Mover(design, data, values, target).change())
+        except ValueError as error:
+            skipped[target.name] = str(error)
+    return DesignEffects(family, changes, skipped)
+
+
+class LaggedOutcomes:
+    """Rebuilds the regressors and partial effects for simulated values of the lagged outcome."""
+
+    def __init__(self, observed: DesignEffects, design: Design, data: Columns, names: list[str]) -> None:
+        self.family, self.design, self.data, self.names = observed.family, design, data, names
+        self.plan = [t for t in plan_effects(design, data) if t.name not in observed.skipped]
+        self.values = design.evaluate(data)
+        self.moving = [n for n, f in design.factors.items() if set(f.expression.variables) & set(names)]
+        for name in self.moving:
+            if not design.factors[name].rowwise:
+                raise ValueError(
+                    f"{name!r} depends on other rows, so the bootstrap cannot simulate it period "
+                    "by period. Use center() or standardize()."
+                )
+
+    def _lags(self, lags: list[Array]) -> dict[str, pd.Series]:
+        return {name: pd.Series(lag) for name, lag in zip(self.names, lags, strict=True)}
+
+    def regressors(self, rows: Array, lags: list[Array]) -> Array:
+        values = {name: value[rows] for name, value in self.values.items()}
+        for name in self.moving:
+            factor = self.design.factors[name]
+            others = set(factor.expression.variables) - set(self.names)
+            values[name] = factor({**take(self.data, rows, others), **self._lags(lags)})
+        return self.design.matrix(values, len(rows))
+
+    def effects(self, lags: list[Array]) -> DesignEffects:
+        effects = build_effects(self.family, self.design, {**self.data, **self._lags(lags)}, self.plan)
+        if effects.skipped:
+            raise ValueError(f"A partial effect is undefined in simulated data: {effects.skipped}.")
+        return effects

@@ -1,0 +1,83 @@
+"""Warnings, errors and option checks."""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+import warnings
+from collections.abc import Iterable, Sequence
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+
+class IFEWarning(UserWarning):
+    """Something about the data or a result needs the user's attention."""
+
+
+class DroppedRowsWarning(IFEWarning):
+    """Rows with missing values, or separated by additive effects, were left out."""
+
+
+class BootstrapError(RuntimeError):
+    """Too many bootstrap draws could not be refitted for the rest to be trusted."""
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """Return the nearest frame outside this package, and its depth below the caller."""
+    frame, depth = inspect.currentframe(), 0
+    assert frame is not None
+    internal = ("ifepanel.", "statsmodels.", "contextlib", "functools")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(internal):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[Warning] = IFEWarning) -> None:
+    warnings.warn(message, category, stacklevel=user_frame()[1])
+
+
+def warn_not_converged(message: str) -> None:
+    warn(message, ConvergenceWarning)
+
+
+def listed(items: Iterable[Any], most: int = 5) -> str:
+    """Join the first few items for a message."""
+    values = [item.item() if isinstance(item, np.generic) else item for item in items]
+    shown = ", ".join(repr(v) if isinstance(v, str) else str(v) for v in values[:most])
+    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise ValueError(f"{name} must be one of {listed(choices, 9)}; got {value!r}.")
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, *, zero: bool = False) -> float:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and np.isfinite(value) and (value > 0 or (zero and value == 0))):
+        kind = "zero or a positive number" if zero else "a positive number"
+        raise ValueError(f"{name} must be {kind}; got {value!r}.")
+    return float(value)
+
+
+def check_alpha(alpha: Any) -> None:
+    if not (isinstance(alpha, numbers.Real) and 0 < float(alpha) < 1):
+        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05 for 95%; got {alpha!r}.")
+
+
+def seed_from(rng: Any) -> int:
+    """Return an integer ``rng`` as it is, and draw a seed from any other kind."""
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**31))
+    if rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(rng).integers(2**63))
+    return check_integer("rng (unless None or a numpy Generator)", rng, 0)
