@@ -113,7 +113,9 @@ class Parameters:
     @classmethod
     def zero(cls, panel: Panel) -> Parameters:
         n, t = panel.n_entities, panel.n_periods
-        return cls(np.zeros(panel.x.shape[1]), np.zeros((n, 0)), np.zeros((t, 0)), np.zeros(n), np.zeros(t))
+        return cls(
+            np.zeros(panel.x.shape[1]), np.zeros((n, 0)), np.zeros((t, 0)), np.zeros(n), np.zeros(t)
+        )
 
     @property
     def rank(self) -> int:
@@ -147,6 +149,13 @@ class Parameters:
     def active(self) -> Parameters:
         """Leave out the factors that a penalty has shrunk to zero."""
         return self.truncated(floor=1e-7 * self.svd()[1].max(initial=0.0))
+
+    def revived(self) -> Parameters:
+        """Return a start in which no factor is zero, a saddle point that Newton cannot leave."""
+        active = self.active()
+        rng, missing = np.random.default_rng(0), self.rank - active.rank
+        sides = (self.loadings, self.factors)
+        return active.extended(*(0.1 * rng.standard_normal((len(s), missing)) for s in sides))
 
     def normalised(self, entity_effects: bool, time_effects: bool) -> Parameters:
         """Return the same index with F'F/T = I, factors by strength, and fixed signs.

@@ -26,12 +26,23 @@ _BATCH_ROWS, _BATCH_DRAWS = 150_000, 50
 
 
 @dataclass(frozen=True)
-class Draws:
-    """The successful draws: their numbers, slopes and sums of partial effects."""
+class Plan:
+    """What determines a set of draws, given the fit."""
 
     reps: int
     seed: int
     start: str
+    draw_penalty: float | None
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The successful draws' numbers, and their errors in the slopes and in the effects' sums.
+
+    An error is a refit's value less that of the model which generated its data.
+    """
+
+    plan: Plan
     numbers: Array
     slopes: Array
     effects: Array
@@ -39,7 +50,7 @@ class Draws:
 
     @property
     def n_failed(self) -> int:
-        return self.reps - len(self.numbers)
+        return self.plan.reps - len(self.numbers)
 
 
 @dataclass(frozen=True)
@@ -52,8 +63,7 @@ class Job:
     settings: Settings
     effects: Effects | None
     recursion: Recursion | None
-    seed: int
-    start: str
+    plan: Plan
 
 
 def check_law(panel: Panel, index: Array, df_resid: int, outcome: str) -> None:
@@ -75,17 +85,12 @@ def check_law(panel: Panel, index: Array, df_resid: int, outcome: str) -> None:
         )
 
 
-def _warm_start(theta: Parameters) -> Parameters:
-    active = theta.active()
-    # A zero factor is a saddle point that no draw could leave.
-    rng, missing = np.random.default_rng(0), theta.rank - active.rank
-    sides = (0.1 * rng.standard_normal((len(side), missing)) for side in (theta.loadings, theta.factors))
-    return active.extended(*sides)
-
-
 def _simulate(job: Job, numbers: range) -> tuple[Array, Array | None]:
     panel = job.layout.panel
-    rngs = [np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=(b,))) for b in numbers]
+    rngs = [
+        np.random.default_rng(np.random.SeedSequence(job.plan.seed, spawn_key=(b,)))
+        for b in numbers
+    ]
     if job.recursion is not None:
         return job.recursion.simulate(panel, job.theta, job.scale, rngs)
     mean = panel.family.mean(job.theta.index(panel))
@@ -97,13 +102,13 @@ def _refit_all(job: Job, y: Array, x: Array | None) -> tuple[Array, Array, Array
     layout, panel, settings = job.layout, job.layout.panel, job.settings
     status, slopes = np.full(len(y), _FAILED), np.zeros((len(y), layout.k))
     index, used = np.zeros(y.shape), np.ones(y.shape, dtype=bool)
-    if job.start == "fitted":
+    if job.plan.start == "fitted":
         if x is not None:
             layout = copy.copy(layout)
             layout.x = layout.x.copy()
         if panel.additive and panel.family.extremes:
             used = np.array([panel.unseparated(outcome) for outcome in y])
-        solver, start = Solver(layout), layout.pack_parameters(_warm_start(job.theta))
+        solver, start = Solver(layout), layout.pack_parameters(job.theta.revived())
         work = solver.workspace(settings.rank)
         for b, cells in enumerate(layout.pack(np.where(used, y, np.nan), np.nan)):
             work["y"][:] = cells
@@ -120,10 +125,18 @@ def _refit_all(job: Job, y: Array, x: Array | None) -> tuple[Array, Array, Array
         except ValueError:  # this draw does not identify the slopes; it is counted as failed
             continue
         if again.solution.converged:
-            status[b] = _RETRIED if job.start == "fitted" else _FITTED
+            status[b] = _RETRIED if job.plan.start == "fitted" else _FITTED
             status[b] = _RESCUED if again.solution.penalty != settings.penalty else status[b]
             slopes[b], index[b], used[b] = again.solution.theta.slopes, again.index, again.used
     return status, slopes, index, used
+
+
+def _effect_errors(
+    job: Job, effects: Effects, x: Array, slopes: Array, index: Array, used: Array
+) -> Array:
+    true_index = job.theta.index(replace(job.layout.panel, x=x))
+    truth = effects.sums(x, true_index[None], job.theta.slopes[None])
+    return effects.sums(x, index, slopes, used) - truth
 
 
 def _run_batch(job: Job, numbers: range) -> tuple[Array, Array, Array]:
@@ -132,17 +145,21 @@ def _run_batch(job: Job, numbers: range) -> tuple[Array, Array, Array]:
         status, slopes, index, used = _refit_all(job, y, x)
         if x is None:
             assert job.effects is not None
-            return status, slopes, job.effects.sums(job.layout.panel.x, index, slopes, used)
-        assert job.recursion is not None
-        sums = []
-        for b in range(len(y)):
-            effects = job.effects or job.recursion.design.effects(job.recursion.lags(y[b]))
-            sums.append(effects.sums(x[b], index[[b]], slopes[[b]], used[[b]])[0])
-        return status, slopes, np.array(sums)
+            errors = [_effect_errors(job, job.effects, job.layout.panel.x, slopes, index, used)]
+        else:
+            assert job.recursion is not None
+            errors = []
+            for b in range(len(y)):
+                effects = job.effects or job.recursion.design.effects(job.recursion.lags(y[b]))
+                errors.append(
+                    _effect_errors(job, effects, x[b], slopes[[b]], index[[b]], used[[b]])
+                )
+        return status, slopes - job.theta.slopes, np.concatenate(errors)
 
 
-def draw(job: Job, reps: int, n_jobs: int, progress: bool | None) -> Draws:
+def draw(job: Job, n_jobs: int, progress: bool | None) -> Draws:
     """Run the bootstrap, and report any draw that could not be refitted."""
+    reps = job.plan.reps
     size = int(np.clip(_BATCH_ROWS // len(job.layout.panel.y), 1, _BATCH_DRAWS))
     batches = [range(first, min(first + size, reps)) for first in range(0, reps, size)]
     with single_blas_thread():
@@ -162,4 +179,4 @@ def draw(job: Job, reps: int, n_jobs: int, progress: bool | None) -> Draws:
     if rescued:
         warn(f"In {rescued} of {reps} draws the effects diverged, and a small penalty was added.")
     retried = int(np.count_nonzero(status != _FITTED))
-    return Draws(reps, job.seed, job.start, good, slopes[good], effects[good], retried)
+    return Draws(job.plan, good, slopes[good], effects[good], retried)

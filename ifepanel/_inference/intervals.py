@@ -137,4 +137,6 @@ def reflect(
         )
     order = np.argsort(values, axis=0)
     label = "basic" if transform is None else transform if isinstance(transform, str) else "custom"
-    return Reflection(list(names), label, *(np.take_along_axis(a, order, 0) for a in (values, at_limit)))
+    return Reflection(
+        list(names), label, *(np.take_along_axis(a, order, 0) for a in (values, at_limit))
+    )

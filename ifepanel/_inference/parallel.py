@@ -42,7 +42,9 @@ def run_batches(
     delay = 0 if progress else _QUIET_SECONDS
     total = sum(map(len, batches))
     results = []
-    with tqdm(total=total, desc="Bootstrap", unit="draw", delay=delay, disable=progress is False) as bar:
+    with tqdm(
+        total=total, desc="Bootstrap", unit="draw", delay=delay, disable=progress is False
+    ) as bar:
         for result in parallel(joblib.delayed(task)(job, batch) for batch in batches):
             bar.update(len(batches[len(results)]))
             results.append(result)

@@ -38,7 +38,9 @@ class _Ids:
         repeats = rows[order[1:][np.diff(keys[order]) == 0]]
         if len(repeats):
             first = repeats[:20]
-            pairs = zip(self.entities[self.entity[first]], self.periods[self.time[first]], strict=True)
+            pairs = zip(
+                self.entities[self.entity[first]], self.periods[self.time[first]], strict=True
+            )
             raise ValueError(
                 f"The data have {len(repeats):,} duplicate ({request.entity.name}, "
                 f"{request.time.name}) pairs, such as {listed(list(dict.fromkeys(pairs))[:3])}. "
@@ -78,7 +80,9 @@ def _outcome(request: Request, family: Family, data: Columns, rows: Array) -> Ar
     y = numbers(clean(raw), name)
     require_finite(y, name, request.frame.index, rows)
     if y.min() == y.max():
-        raise ValueError(f"The outcome {name!r} is constant ({y[0]:g}), so there is nothing to fit.")
+        raise ValueError(
+            f"The outcome {name!r} is constant ({y[0]:g}), so there is nothing to fit."
+        )
     if family.binary and not ((y == 0) | (y == 1)).all():
         raise ValueError(
             f"The outcome {name!r} must be coded 0/1 for a {family.name} model, but takes the "
@@ -92,14 +96,21 @@ def _outcome(request: Request, family: Family, data: Columns, rows: Array) -> Ar
     return y
 
 
-def _dimension(name: str, labels: pd.Index, before: Array, after: Array, flat: Array, part: Array) -> Dimension:
+def _dimension(
+    name: str, labels: pd.Index, before: Array, after: Array, flat: Array, part: Array
+) -> Dimension:
     labels = labels.rename(name)
     had, has = (np.bincount(codes, minlength=len(labels)) > 0 for codes in (before, after))
     return Dimension(name, labels[has], labels[had & ~has], labels[has][flat], part)
 
 
 def _spare(
-    request: Request, design: Design, data: Columns, rows: Array, panel: Panel, dimensions: list[Dimension]
+    request: Request,
+    design: Design,
+    data: Columns,
+    rows: Array,
+    panel: Panel,
+    dimensions: list[Dimension],
 ) -> tuple[Panel, Array]:
     """Return the rows that lack only the outcome, which can still be given fitted values."""
     empty = rows[:0]
@@ -112,7 +123,9 @@ def _spare(
             x, rows = panel.x[:0], empty
         entity = locate(dimensions[0].labels, request.entity.iloc[rows])
         time = locate(dimensions[1].labels, request.time.iloc[rows])
-    return replace(panel, y=np.full(len(rows), np.nan), x=x, offset=offset, entity=entity, time=time), rows
+    return replace(
+        panel, y=np.full(len(rows), np.nan), x=x, offset=offset, entity=entity, time=time
+    ), rows
 
 
 def build_sample(request: Request, family: Family, missing: str) -> Sample:
@@ -131,7 +144,9 @@ def build_sample(request: Request, family: Family, missing: str) -> Sample:
     _report_missing(needed, ~usable & ~early, missing)
     rows = complete_rows = candidates[usable[candidates]]
     if not len(rows):
-        raise ValueError(f"No row has all of {listed(needed, 12)}. Check for empty columns or long lags.")
+        raise ValueError(
+            f"No row has all of {listed(needed, 12)}. Check for empty columns or long lags."
+        )
 
     y = _outcome(request, family, data, rows)
     offset = total_offset(request.offsets, index, rows)
@@ -148,7 +163,9 @@ def build_sample(request: Request, family: Family, missing: str) -> Sample:
 
     used = take(regressors, rows)
     constant = any(is_numeric(c) and c.min() == c.max() != 0 for c in used.values())
-    design, x = learn_design(request.terms, request.expressions, used, index, rows, panel.additive or constant)
+    design, x = learn_design(
+        request.terms, request.expressions, used, index, rows, panel.additive or constant
+    )
     panel = replace(panel, x=x)
     check_rank(panel, 0 if structure.n_factors == "auto" else int(structure.n_factors))
     check_regressors(panel, design.names)
@@ -159,7 +176,9 @@ def build_sample(request: Request, family: Family, missing: str) -> Sample:
         _dimension(entity_name, entities, entity[complete_rows], entity[rows], flat[0], parts[0]),
         _dimension(time_name, periods, time[complete_rows], time[rows], flat[1], parts[1]),
     ]
-    counts = Counts(len(rows), int((~usable & ~early).sum()), int((~usable & early).sum()), int((~keep).sum()))
+    counts = Counts(
+        len(rows), int((~usable & ~early).sum()), int((~usable & early).sum()), int((~keep).sum())
+    )
     if counts.separated:
         warn(
             f"{counts.separated:,} rows were dropped with the {len(dimensions[0].separated):,} "
@@ -167,7 +186,11 @@ def build_sample(request: Request, family: Family, missing: str) -> Sample:
             f"separate: {request.outcome.name!r} never varies in them.",
             DroppedRowsWarning,
         )
-    steps = None if ids.steps is None else ids.steps[np.bincount(time[rows], minlength=len(periods)) > 0]
+    steps = (
+        None
+        if ids.steps is None
+        else ids.steps[np.bincount(time[rows], minlength=len(periods)) > 0]
+    )
     if steps is not None:
         plain = {name: column for name, column in used.items() if name in request.columns}
         warn_of_plain_lags(panel, steps, plain, request.outcome.name)

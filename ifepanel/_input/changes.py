@@ -110,7 +110,11 @@ class _Mover:
         target = self.target
         if target.variable is None:
             old = self.values[target.factors[0]]
-            new = {target.factors[0]: np.broadcast_to(np.reshape(setting, (-1, *old.shape[1:])), old.shape)}
+            new = {
+                target.factors[0]: np.broadcast_to(
+                    np.reshape(setting, (-1, *old.shape[1:])), old.shape
+                )
+            }
         else:
             column = self.data[target.variable]
             dtype = float if np.ndim(setting) else column.dtype
@@ -120,7 +124,11 @@ class _Mover:
 
     def derivative(self) -> Array:
         variable, factors = self.target.variable, self.target.factors
-        x = self.values[factors[0]][:, 0] if variable is None else self.data[variable].to_numpy(float)
+        x = (
+            self.values[factors[0]][:, 0]
+            if variable is None
+            else self.data[variable].to_numpy(float)
+        )
         if variable is None or all(self.design.factors[f].expression.is_column for f in factors):
             return self.at(np.ones(self.n)) - self.at(np.zeros(self.n))  # linear, so exact
         size = np.abs(x)
@@ -144,11 +152,15 @@ class _Mover:
         target = self.target
         for name in target.factors:
             if target.variable is not None and not self.design.factors[name].rowwise:
-                raise ValueError(f"{name!r} depends on other rows; use center(), or make it a column")
+                raise ValueError(
+                    f"{name!r} depends on other rows; use center(), or make it a column"
+                )
         columns = np.concatenate([block.columns for block in self.blocks])
         if target.high is None:
             return Change(target.name, columns, _compact(self.derivative()), None)
-        return Change(target.name, columns, *(_compact(self.at(s)) for s in (target.high, target.low)))
+        return Change(
+            target.name, columns, *(_compact(self.at(s)) for s in (target.high, target.low))
+        )
 
 
 def _compact(values: Array) -> Array:
@@ -157,7 +169,9 @@ def _compact(values: Array) -> Array:
     return values[:1].copy() if (values == values[0]).all() else values
 
 
-def build_effects(family: Family, design: Design, data: Columns, plan: list[Target]) -> DesignEffects:
+def build_effects(
+    family: Family, design: Design, data: Columns, plan: list[Target]
+) -> DesignEffects:
     values = design.evaluate(data)
     changes, skipped = [], {}
     for target in plan:
@@ -171,11 +185,15 @@ def build_effects(family: Family, design: Design, data: Columns, plan: list[Targ
 class LaggedOutcomes:
     """Rebuilds the regressors and partial effects for simulated values of the lagged outcome."""
 
-    def __init__(self, observed: DesignEffects, design: Design, data: Columns, names: list[str]) -> None:
+    def __init__(
+        self, observed: DesignEffects, design: Design, data: Columns, names: list[str]
+    ) -> None:
         self.family, self.design, self.data, self.names = observed.family, design, data, names
         self.plan = [t for t in plan_effects(design, data) if t.name not in observed.skipped]
         self.values = design.evaluate(data)
-        self.moving = [n for n, f in design.factors.items() if set(f.expression.variables) & set(names)]
+        self.moving = [
+            n for n, f in design.factors.items() if set(f.expression.variables) & set(names)
+        ]
         for name in self.moving:
             if not design.factors[name].rowwise:
                 raise ValueError(
@@ -195,7 +213,9 @@ class LaggedOutcomes:
         return self.design.matrix(values, len(rows))
 
     def effects(self, lags: list[Array]) -> DesignEffects:
-        effects = build_effects(self.family, self.design, {**self.data, **self._lags(lags)}, self.plan)
+        effects = build_effects(
+            self.family, self.design, {**self.data, **self._lags(lags)}, self.plan
+        )
         if effects.skipped:
             raise ValueError(f"A partial effect is undefined in simulated data: {effects.skipped}.")
         return effects

@@ -66,7 +66,11 @@ def aligned(frame: pd.DataFrame, values: Any, role: str) -> pd.Series:
             f"{np.shape(values)}."
         )
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
-        if not (values.index.is_unique and frame.index.is_unique and frame.index.isin(values.index).all()):
+        if not (
+            values.index.is_unique
+            and frame.index.is_unique
+            and frame.index.isin(values.index).all()
+        ):
             raise ValueError(
                 f"The index of {role} does not match that of the data. Align them, or pass a "
                 "plain array in the data's row order."

@@ -55,7 +55,9 @@ class Factor:
             values = np.asarray(raw, dtype=float)
         except (TypeError, ValueError):
             refuse_numeric_text(clean(raw), self.expression.name)
-            raise ValueError(f"{self.expression.name!r} must be numeric, as it was in the fit.") from None
+            raise ValueError(
+                f"{self.expression.name!r} must be numeric, as it was in the fit."
+            ) from None
         return values[:, None] if values.ndim == 1 else values
 
 
@@ -107,7 +109,9 @@ def _levels(raw: Any, name: str, n: int) -> pd.Index | None:
             return None
         refuse_numeric_text(values, name)
         if not is_categorical(values) and pd.api.types.infer_dtype(values) != "string":
-            raise ValueError(f"{name!r} holds neither numbers nor text. Convert it, or wrap it in C().")
+            raise ValueError(
+                f"{name!r} holds neither numbers nor text. Convert it, or wrap it in C()."
+            )
     seen = list(encode(values)[1])
     if boxed and raw.levels is not None:
         order = list(raw.levels)
@@ -125,15 +129,21 @@ def _levels(raw: Any, name: str, n: int) -> pd.Index | None:
     return pd.Index(levels, dtype=object, tupleize_cols=False)
 
 
-def _learn(expression: Expression, data: Columns, index: pd.Index, rows: Array) -> tuple[Factor, Array, Any]:
+def _learn(
+    expression: Expression, data: Columns, index: pd.Index, rows: Array
+) -> tuple[Factor, Array, Any]:
     """Return the factor, its values, and a small stand-in from which patsy learns its type."""
     name, n = expression.name, len(rows)
     raw = expression(data, learn=True)
     if np.shape(raw.data if isinstance(raw, _BOX) else raw)[:1] != (n,):
-        raise ValueError(f"{name!r} in the formula must give one value for each row. Name a column.")
+        raise ValueError(
+            f"{name!r} in the formula must give one value for each row. Name a column."
+        )
     factor = Factor(expression, _levels(raw, name, n))
     values = factor.coded(raw)
-    require_finite(values if factor.levels is None else np.where(values < 0, np.nan, 0), name, index, rows)
+    require_finite(
+        values if factor.levels is None else np.where(values < 0, np.nan, 0), name, index, rows
+    )
     if not expression.is_column:
         some = np.arange(1, n, 2)[: n // 3]
         try:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import ast
 import builtins
+import copy
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,12 @@ class Expression:
     def is_column(self) -> bool:
         return len(self.variables) == 1 and self.code == f"_data[{self.variables[0]!r}]"
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Expression:
+        # The scope holds modules, which cannot be copied.
+        return replace(
+            self, scope=dict(self.scope), transforms=copy.deepcopy(self.transforms, memo)
+        )
+
     def bind(self) -> None:
         """Find the names that were not saved."""
         for name in [name for name, value in self.scope.items() if value is None]:
@@ -74,10 +81,16 @@ class Expression:
 
     def _run(self, data: Columns, learn: bool) -> Any:
         def state(i: int) -> Callable[..., Any]:
-            return functools.partial(_learn, self.transforms[i]) if learn else self.transforms[i].transform
+            return (
+                functools.partial(_learn, self.transforms[i])
+                if learn
+                else self.transforms[i].transform
+            )
 
         with np.errstate(all="ignore"):
-            return eval(_compiled(self.code), {**_PATSY, **self.scope, "_data": data, "_state": state})
+            return eval(
+                _compiled(self.code), {**_PATSY, **self.scope, "_data": data, "_state": state}
+            )
 
 
 @functools.lru_cache(maxsize=256)
@@ -138,7 +151,9 @@ class _Rewriter(ast.NodeTransformer):
         nodes = list(ast.walk(tree))
         self.called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         self.local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        self.local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        self.local |= {
+            n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+        }
 
     def _variable(self, name: str) -> ast.expr:
         if name not in self.expression.variables:
@@ -183,7 +198,9 @@ class _Rewriter(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def _constant(self, node: ast.expr) -> Any:
-        return self.reader.resolve(node.id) if isinstance(node, ast.Name) else ast.literal_eval(node)
+        return (
+            self.reader.resolve(node.id) if isinstance(node, ast.Name) else ast.literal_eval(node)
+        )
 
     def _lag(self, node: ast.Call) -> ast.expr:
         name = ast.unparse(node)
@@ -192,7 +209,9 @@ class _Rewriter(ast.NodeTransformer):
             raise ValueError(f"Cannot read {name!r} in the formula. Write lag(x) or lag(x, k).")
         k = check_integer(f"k in {name!r}", self._constant(extra[0]), 1) if extra else 1
         source = self.reader.read(ast.unparse(node.args[0]))
-        twins = (lag for lag in self.reader.lags.values() if (lag.source.code, lag.k) == (source.code, k))
+        twins = (
+            lag for lag in self.reader.lags.values() if (lag.source.code, lag.k) == (source.code, k)
+        )
         lag = next(twins, Lag(name, source, k))
         self.reader.lags[lag.name] = lag
         return self._variable(lag.name)

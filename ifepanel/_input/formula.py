@@ -74,7 +74,9 @@ def _fixed_part(items: list[str], entity: str, time: str) -> Structure:
 
 def parse(formula: str, entity: str, time: str) -> Formula:
     if not isinstance(formula, str):
-        raise TypeError(f"formula must be a string such as {_EXAMPLE}; got {type(formula).__name__}.")
+        raise TypeError(
+            f"formula must be a string such as {_EXAMPLE}; got {type(formula).__name__}."
+        )
     main, *fixed = split_top_level(formula.replace("\n", " "), "|")
     sides = split_top_level(main, "~")
     if len(fixed) > 1 or len(sides) != 2 or not all(map(str.strip, sides)):

@@ -53,9 +53,13 @@ def read_covariance(
     else:
         ways = [sample.entities.name if groups is None else groups]
     if len(ways) not in (1, 2):
-        raise ValueError(f"groups must be one or two variables, by name or by value; got {len(ways)}.")
+        raise ValueError(
+            f"groups must be one or two variables, by name or by value; got {len(ways)}."
+        )
     names, codes = zip(*(_codes(sample, source, way) for way in ways), strict=True)
     for name, code in zip(names, codes, strict=True):
         if code.max() == 0:
-            raise ValueError(f"The cluster variable {name!r} has one value; at least two are needed.")
+            raise ValueError(
+                f"The cluster variable {name!r} has one value; at least two are needed."
+            )
     return Covariance(cov_type, codes), f"clustered by {' and '.join(names)}"

@@ -41,7 +41,9 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
         labels = pd.CategoricalIndex(distinct)
         order = np.argsort(labels.codes)
     else:
-        labels = pd.Index(list(distinct), tupleize_cols=False) if is_categorical(values) else distinct
+        labels = (
+            pd.Index(list(distinct), tupleize_cols=False) if is_categorical(values) else distinct
+        )
         if labels.dtype.kind == "f" and (labels % 1 == 0).all() and (abs(labels) < 2**53).all():
             labels = labels.astype(np.int64)  # one missing id makes whole numbers floats
         if labels.dtype.kind != "O" or isinstance(labels, pd.PeriodIndex | pd.IntervalIndex):
@@ -49,13 +51,17 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
         elif (keys := _as_numbers(labels)) is not None:
             order = np.argsort(keys)
         else:
-            order = np.array(sorted(range(len(labels)), key=lambda i: _natural(labels[i])), dtype=int)
+            order = np.array(
+                sorted(range(len(labels)), key=lambda i: _natural(labels[i])), dtype=int
+            )
     return np.append(np.argsort(order), -1)[codes], labels[order]
 
 
 def is_ordered(periods: pd.Index) -> bool:
     """Say whether the labels themselves tell which period comes first."""
-    ordered = isinstance(periods, pd.CategoricalIndex | pd.PeriodIndex | pd.TimedeltaIndex | pd.IntervalIndex)
+    ordered = isinstance(
+        periods, pd.CategoricalIndex | pd.PeriodIndex | pd.TimedeltaIndex | pd.IntervalIndex
+    )
     return ordered or _as_dates(periods) is not None or _as_numbers(periods) is not None
 
 

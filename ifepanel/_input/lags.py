@@ -26,7 +26,9 @@ def take(data: Columns, rows: Array, names: Iterable[str] | None = None) -> dict
     return {name: pd.Series(data[name].array[rows]) for name in (data if names is None else names)}
 
 
-def lagged(lag: Lag, data: Columns, entity: Array, step: Array, learn: bool) -> tuple[pd.Series, Array]:
+def lagged(
+    lag: Lag, data: Columns, entity: Array, step: Array, learn: bool
+) -> tuple[pd.Series, Array]:
     """Return the lagged column, and a mask of the rows that have an earlier row at all.
 
     Rows whose ``entity`` code is negative take no part.
@@ -38,7 +40,9 @@ def lagged(lag: Lag, data: Columns, entity: Array, step: Array, learn: bool) -> 
     rows = np.flatnonzero(complete(data, lag.source.variables, len(entity)) & (entity >= 0))
     values = lag.source(take(data, rows, lag.source.variables), learn)
     if np.shape(values) != (len(rows),):
-        raise ValueError(f"{lag.name!r} must lag a single column. Apply C() or a basis outside lag().")
+        raise ValueError(
+            f"{lag.name!r} must lag a single column. Apply C() or a basis outside lag()."
+        )
     return clean(clean(values).set_axis(rows).reindex(earlier)), earlier >= 0
 
 

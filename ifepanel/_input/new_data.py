@@ -31,11 +31,15 @@ def _frame(sample: Sample, exog: Any) -> pd.DataFrame:
     values = np.asarray(exog)
     values = values.reshape((-1, 1) if len(names) == 1 else (1, -1)) if values.ndim < 2 else values
     if values.shape[1:] != (len(names),):
-        raise ValueError(f"exog must have the {len(names)} columns {listed(names)}; got shape {values.shape}.")
+        raise ValueError(
+            f"exog must have the {len(names)} columns {listed(names)}; got shape {values.shape}."
+        )
     return pd.DataFrame(values, columns=names)
 
 
-def _codes(frame: pd.DataFrame, given: Any, role: str, dimension: Dimension) -> tuple[pd.Series, Array]:
+def _codes(
+    frame: pd.DataFrame, given: Any, role: str, dimension: Dimension
+) -> tuple[pd.Series, Array]:
     values = read_id(frame, given, role, dimension.name)
     codes = locate(dimension.labels, values)
     unseen = (codes < 0) & values.notna().to_numpy() & (locate(dimension.separated, values) < 0)
@@ -55,9 +59,13 @@ def _lag_column(
     values = pd.Series(np.full(n, np.nan))
     if all(variable in data for variable in lag.source.variables):
         # The sample's periods set the time grid, which a few new rows could not.
-        both = pd.concat([time, pd.Series(known).astype(time.dtype, errors="ignore")], ignore_index=True)
+        both = pd.concat(
+            [time, pd.Series(known).astype(time.dtype, errors="ignore")], ignore_index=True
+        )
         codes, periods = encode(both)
-        ordered = isinstance(known, pd.CategoricalIndex) and not isinstance(periods, pd.CategoricalIndex)
+        ordered = isinstance(known, pd.CategoricalIndex) and not isinstance(
+            periods, pd.CategoricalIndex
+        )
         steps = None if ordered else time_steps(periods)
         if steps is not None:
             who = np.where(codes[:n] >= 0, encode(entity)[0], -1)
@@ -70,8 +78,12 @@ def _lag_column(
             values = lagged(lag, data, who, steps[codes[:n]], learn=False)[0]
     if sample.kept_rows is not None and lag.name in sample.rows.data:
         cells = pd.MultiIndex.from_arrays([sample.panel.entity, sample.panel.time])
-        wanted = pd.MultiIndex.from_arrays([locate(sample.entities.labels, entity), locate(known, time)])
-        history = sample.rows.data[lag.name].reindex(cells.get_indexer(wanted)).reset_index(drop=True)
+        wanted = pd.MultiIndex.from_arrays(
+            [locate(sample.entities.labels, entity), locate(known, time)]
+        )
+        history = (
+            sample.rows.data[lag.name].reindex(cells.get_indexer(wanted)).reset_index(drop=True)
+        )
         values = history if values.isna().all() else values.where(values.notna(), history)
     return values
 
@@ -96,12 +108,16 @@ def read_new_rows(
     for lag in sample.lags:
         data |= {v: lookup(frame, v, "variable") for v in lag.source.variables if has(frame, v)}
         given = has(frame, lag.name)
-        data[lag.name] = lookup(frame, lag.name, "lag") if given else _lag_column(sample, lag, data, *ids)
+        data[lag.name] = (
+            lookup(frame, lag.name, "lag") if given else _lag_column(sample, lag, data, *ids)
+        )
     data |= {v: lookup(frame, v, "variable") for v in design.variables if v not in data}
 
     sources = {**sample.offsets, **{role: v for role, v in offsets.items() if v is not None}}
     for role in (role for role, source in sources.items() if source is None):
-        raise ValueError(f"The model was fitted with an array as {role}. Pass {role}= for the new rows.")
+        raise ValueError(
+            f"The model was fitted with an array as {role}. Pass {role}= for the new rows."
+        )
     shifts = read_offsets(frame, sources)
     rows = np.flatnonzero(complete(data, design.variables, n) & complete(shifts, shifts, n))
     x, offset = np.full((n, len(design.names)), np.nan), np.zeros(n)
@@ -109,9 +125,15 @@ def read_new_rows(
         values = design.evaluate(take(data, rows))
         estimable = (codes[0][rows] >= 0) & (codes[1][rows] >= 0)
         for name, factor in design.factors.items():
-            bad = values[name] < 0 if factor.levels is not None else ~np.isfinite(values[name]).all(axis=1)
+            bad = (
+                values[name] < 0
+                if factor.levels is not None
+                else ~np.isfinite(values[name]).all(axis=1)
+            )
             if count := np.count_nonzero(bad & estimable):
-                warn(f"{name!r} has an unseen level or is not finite, so {count:,} predictions are NaN.")
+                warn(
+                    f"{name!r} has an unseen level or is not finite, so {count:,} predictions are NaN."
+                )
             if not factor.rowwise:
                 warn(f"{name!r} depends on other rows, and is computed from the new ones alone.")
         with np.errstate(invalid="ignore"):

@@ -32,17 +32,23 @@ class Request:
 
     def __post_init__(self) -> None:
         if not self.terms:
-            raise ValueError("The model has no regressors. Give at least one, or '1' for an intercept.")
+            raise ValueError(
+                "The model has no regressors. Give at least one, or '1' for an intercept."
+            )
         if not len(self.frame):
             raise ValueError("The data have no rows.")
         if self.entity.name == self.time.name:
-            raise ValueError(f"entity and time must be different variables; both are {self.time.name!r}.")
+            raise ValueError(
+                f"entity and time must be different variables; both are {self.time.name!r}."
+            )
 
     def offset_names(self) -> dict[str, str | None]:
         """Name the offsets that are columns of the data, which new data can then supply."""
 
         def is_column(values: pd.Series) -> bool:
-            return has(self.frame, values.name) and values.equals(lookup(self.frame, values.name, "offset"))
+            return has(self.frame, values.name) and values.equals(
+                lookup(self.frame, values.name, "offset")
+            )
 
         return {role: v.name if is_column(v) else None for role, v in self.offsets.items()}
 
@@ -57,7 +63,9 @@ def read_id(frame: pd.DataFrame, value: Any, role: str, name: str | None = None)
         values = aligned(frame, frame.index.get_level_values(int(role == "time")), role)
     else:
         wanted = "a column's name" if name is None else f"its values, or add the column {name!r}"
-        raise ValueError(f"The {role} is unknown. Pass {role}= with {wanted}, or use an (entity, time) MultiIndex.")
+        raise ValueError(
+            f"The {role} is unknown. Pass {role}= with {wanted}, or use an (entity, time) MultiIndex."
+        )
     return values.rename(role if values.name is None else str(values.name))
 
 
@@ -73,13 +81,20 @@ def total_offset(offsets: Mapping[str, pd.Series], index: pd.Index, rows: Array)
         values = numbers(column, name)[rows]
         require_finite(values, name, index, rows)
         if role == "exposure" and (values <= 0).any():
-            raise ValueError(f"{name!r} must be positive, but its least value is {values.min():g}. Remove such rows.")
+            raise ValueError(
+                f"{name!r} must be positive, but its least value is {values.min():g}. Remove such rows."
+            )
         total += np.log(values) if role == "exposure" else values
     return total
 
 
 def from_formula(
-    formula: str, data: Any, entity: Any, time: Any, offsets: Mapping[str, Any], namespace: Mapping[str, Any]
+    formula: str,
+    data: Any,
+    entity: Any,
+    time: Any,
+    offsets: Mapping[str, Any],
+    namespace: Mapping[str, Any],
 ) -> Request:
     frame = as_frame(data).copy(deep=False)
     ids = read_id(frame, entity, "entity"), read_id(frame, time, "time")
@@ -100,7 +115,9 @@ def regressor_frame(exog: Any) -> pd.DataFrame:
     if isinstance(exog, np.ndarray | list | tuple):
         values = np.asarray(exog)
         if values.ndim not in (1, 2):
-            raise ValueError(f"exog must have one row for each observation; got shape {values.shape}.")
+            raise ValueError(
+                f"exog must have one row for each observation; got shape {values.shape}."
+            )
         values = values[:, None] if values.ndim == 1 else values
         names = [f"x{j + 1}" for j in range(values.shape[1])]
         for j in np.flatnonzero((values == 1).all(axis=0))[:1]:
@@ -114,10 +131,14 @@ def from_arrays(
 ) -> Request:
     frame = regressor_frame(exog)
     if isinstance(exog, np.ndarray | list | tuple):
-        labelled = [v for v in (endog, entity, time) if isinstance(v, pd.Series) and len(v) == len(frame)]
+        labelled = [
+            v for v in (endog, entity, time) if isinstance(v, pd.Series) and len(v) == len(frame)
+        ]
         frame = frame.set_axis(labelled[0].index) if labelled else frame
     if frame.columns.has_duplicates:
-        raise ValueError(f"exog repeats the column {listed(frame.columns[frame.columns.duplicated()])}. Remove one.")
+        raise ValueError(
+            f"exog repeats the column {listed(frame.columns[frame.columns.duplicated()])}. Remove one."
+        )
     columns = {name: lookup(frame, name, "regressor") for name in frame.columns}
     expressions = {name: Expression.column(name) for name in columns}
     y = aligned(frame, as_frame(endog) if hasattr(endog, "dataframe") else endog, "endog")

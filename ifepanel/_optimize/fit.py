@@ -75,11 +75,14 @@ def _descend(panel: Panel, start: Parameters, settings: Settings) -> Solution:
     return Solver(Layout(panel, basis)).gradient(start, settings.tol, settings.maxiter)
 
 
-def _zero_unused(solver: Solver, solution: Solution) -> Parameters:
+def _zero_unused(solver: Solver, solution: Solution) -> Solution:
     """Set factors that the penalty has shrunk to rounding noise to exactly zero."""
+    if not (solution.penalty > 0 and solution.converged):
+        return solution
     theta = solution.theta.truncated()
     keep = theta.svd()[1] > 1e-6 * index_size(solver, theta)
-    return replace(theta, loadings=theta.loadings * keep, factors=theta.factors * keep)
+    theta = replace(theta, loadings=theta.loadings * keep, factors=theta.factors * keep)
+    return replace(solution, theta=theta)
 
 
 def _rescue_penalty(panel: Panel, base: Parameters) -> float:
@@ -115,22 +118,27 @@ def fit(panel: Panel, settings: Settings) -> Solution:
             # An infimum that no run attains must not displace an optimum.
             if (not other.converged, other.objective) < (not best.converged, best.objective):
                 best = other
-    if settings.penalty > 0 and best.converged:
-        best = replace(best, theta=_zero_unused(solver, best))
     # Slow divergence uses up the iterations, but so does a user's own low limit.
     running_off = best.diverged or (not best.converged and settings.maxiter >= MAXITER)
     if settings.rescue and running_off:
         return fit(panel, replace(settings, penalty=_rescue_penalty(panel, base), rescue=False))
-    return best
+    return _zero_unused(solver, best)
+
+
+def fit_from(panel: Panel, start: Parameters, settings: Settings) -> Solution:
+    """Go on from an earlier fit, at another penalty or with other slopes in the offset."""
+    if settings.method == "gradient":
+        return _descend(panel, start, settings)
+    solver = Solver(Layout(panel))
+    solution = solver.newton(start.revived(), settings.penalty, settings.tol, settings.maxiter)
+    return _zero_unused(solver, solution)
 
 
 def fit_effects(panel: Panel, start: Parameters, slopes: Array, settings: Settings) -> Solution:
     """Refit the effects with the slopes held fixed."""
-    fixed = panel.at_slopes(slopes)
-    start = replace(start, slopes=slopes[:0])
-    if settings.method == "gradient":
-        solution = _descend(fixed, start, settings)
-    else:
-        solver = Solver(Layout(fixed))
-        solution = solver.newton(start, settings.penalty, settings.tol, settings.maxiter)
+    if panel.additive:  # they take up the change in the mean index, which can be large
+        side = "entity_effects" if panel.entity_effects else "time_effects"
+        level = panel.x.mean(axis=0) @ (start.slopes - slopes)
+        start = replace(start, **{side: getattr(start, side) + level})
+    solution = fit_from(panel.at_slopes(slopes), replace(start, slopes=slopes[:0]), settings)
     return replace(solution, theta=replace(solution.theta, slopes=slopes))

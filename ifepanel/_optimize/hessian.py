@@ -119,7 +119,10 @@ def sum_columns(work: Work, penalty: float) -> None:
                     accumulate(target, column[j], load(w, j) * loading * load(x, j))
         for k in range(n_slopes):
             for s in range(0 if work.direct else k, k + 1):
-                x, other = shift(work.x, k * work.slots * LANES), shift(work.x, s * work.slots * LANES)
+                x, other = (
+                    shift(work.x, k * work.slots * LANES),
+                    shift(work.x, s * work.slots * LANES),
+                )
                 value = splat(0.0)
                 for j in range(first, last):
                     value += load(w, j) * load(x, j) * load(other, j)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-
 from ifepanel._families import Array
 from ifepanel._panel import Panel, Parameters
 from ifepanel._simd import LANES

@@ -23,12 +23,9 @@ from ifepanel._jit import DOUBLES
 from ifepanel._optimize.layout import Layout
 from ifepanel._simd import LANES
 
-_NUMBERS = "blocks slots columns k rank p q m direct width loss syrk potrf potrs".split()
-_INDICES = "start column".split()
-_BUFFERS = (
-    "x offset y z s w dz a u da du a_trial u_trial ones row_root column_root regular "
-    "diagonal gauge sums scratch schur root cross rhs residual search image"
-).split()
+_NUMBERS = ["blocks", "slots", "columns", "k", "rank", "p", "q", "m", "direct", "width", "loss", "syrk", "potrf", "potrs"]
+_INDICES = ["start", "column"]
+_BUFFERS = ["x", "offset", "y", "z", "s", "w", "dz", "a", "u", "da", "du", "a_trial", "u_trial", "ones", "row_root", "column_root", "regular", "diagonal", "gauge", "sums", "scratch", "schur", "root", "cross", "rhs", "residual", "search", "image"]
 
 _Work = namedtuple("_Work", _NUMBERS + _INDICES + _BUFFERS)  # type: ignore[misc]
 _WORK = types.NamedTuple(

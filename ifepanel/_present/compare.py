@@ -1,0 +1,189 @@
+"""Several results side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._messages import check_alpha, check_choice, check_integer, listed
+from ifepanel._present import plots
+from ifepanel._present.summary import Summary
+from ifepanel._present.table import Number, Table, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FACTS = [
+    "Estimates", "Observations", "Entities (N)", "Periods (T)", "Factors", "Additive effects",
+    "Correction", "Interval", "Converged",
+]  # fmt: skip
+
+
+def _is_linearmodels(result: Any) -> bool:
+    return hasattr(result, "std_errors")
+
+
+def _estimates(name: str, result: Any) -> pd.DataFrame:
+    errors = "std_errors" if _is_linearmodels(result) else "bse"
+    if not all(hasattr(result, member) for member in ("params", errors, "pvalues")):
+        raise TypeError(
+            f"{name!r} must be fitted results of ifepanel, statsmodels or linearmodels; got "
+            f"{type(result).__name__}. Call fit() first."
+        )
+    names = result.params.index if isinstance(result.params, pd.Series) else result.model.exog_names
+    values = np.column_stack([result.params, getattr(result, errors), result.pvalues])
+    return pd.DataFrame(values, [str(n) for n in names], ["estimate", "std_err", "pvalue"])
+
+
+def _intervals(result: Any, alpha: float) -> np.ndarray:
+    return np.asarray(result.conf_int(1 - alpha if _is_linearmodels(result) else alpha))
+
+
+def _facts(result: Any) -> dict[str, str]:
+    if hasattr(result, "_comparison_facts"):
+        return result._comparison_facts()
+    facts = {"Observations": f"{int(result.nobs)}"} if hasattr(result, "nobs") else {}
+    if hasattr(result, "entity_info"):
+        facts["Entities (N)"] = f"{int(result.entity_info['total'])}"
+        facts["Periods (T)"] = f"{int(result.time_info['total'])}"
+    if hasattr(result, "included_effects"):
+        facts["Additive effects"] = ", ".join(result.included_effects).lower() or "none"
+    return facts
+
+
+class Comparison(Summary):
+    """A side-by-side table from :func:`compare`, with the exports of :class:`Summary`.
+
+    Attributes
+    ----------
+    params, bse, pvalues : pandas.DataFrame
+        The numbers shown, with a column for each result.
+    """
+
+    _width = 0
+
+    def __init__(
+        self,
+        title: str | None,
+        table: Table,
+        notes: list[str],
+        frames: dict[str, pd.DataFrame],
+        alpha: float,
+    ) -> None:
+        super().__init__(title, [table], notes)
+        self._frames, self._alpha = frames, alpha
+        self.params, self.bse, self.pvalues = (
+            pd.DataFrame({name: frame[column] for name, frame in frames.items()})
+            for column in ("estimate", "std_err", "pvalue")
+        )
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the estimates and their intervals on ``ax``, or new axes, and return the axes."""
+        return plots.coefficients(self._frames, self._alpha, ax)
+
+
+def _cells(row: pd.Series, show: str, digits: int, levels: Sequence[float]) -> tuple[str, str]:
+    if np.isnan(row.estimate):
+        return "", ""
+    size = max(abs(row.estimate), row.std_err)
+    stars = "*" * sum(row.pvalue < level for level in levels)
+    if show == "se":
+        below = f"({number(row.std_err, digits)})"
+    else:
+        below = f"[{number(row.lower, digits, size)}, {number(row.upper, digits, size)}]"
+    return Number(number(row.estimate, digits, size) + stars), Number(below)
+
+
+def compare(
+    results: Mapping[str, Any] | Sequence[Any],
+    *,
+    show: str = "se",
+    alpha: float = 0.05,
+    stars: bool | Sequence[float] = True,
+    digits: int = 3,
+    keep: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    title: str | None = None,
+) -> Comparison:
+    """Set fits, corrections and partial effects side by side.
+
+    Parameters
+    ----------
+    results : dict or list
+        Results of ifepanel, statsmodels or linearmodels, by column heading.
+    show : {"se", "ci"}
+        What stands under each estimate: its standard error or its interval.
+    alpha : float
+        One minus the intervals' level.
+    stars : bool or sequence of float
+        The p-values below which a star is added; by default 0.1, 0.05 and 0.01. In a
+        bootstrap column they follow the interval chosen in ``bias_corrected``.
+    digits : int
+        Decimal places. Numbers too small for them are shown in scientific notation.
+    keep : sequence of str, optional
+        The rows to show, in order.
+    labels : dict, optional
+        Names to print in place of the variables' own. They are text, never markup.
+    title : str, optional
+        The caption.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import ifepanel as ife
+    >>> data = ife.datasets.simulate(30, 20, family="logit", rng=0)
+    >>> res = ife.IFELogit.from_formula(
+    ...     "y ~ x | factors(2)", data, entity="entity", time="time").fit()
+    >>> table = ife.compare({"IFE": res, "Analytical": res.bias_corrected("analytical")})
+    >>> table.params.shape
+    (1, 2)
+    """
+    check_choice("show", show, ["se", "ci"])
+    check_alpha(alpha)
+    digits = check_integer("digits", digits, 0)
+    levels = [0.1, 0.05, 0.01] * stars if isinstance(stars, bool) else sorted(stars, reverse=True)
+    if not all(0 < level < 1 for level in levels):
+        raise ValueError(f"stars must be True, False or p-values between 0 and 1; got {stars!r}.")
+    if isinstance(results, list | tuple):
+        results = {f"({j + 1})": result for j, result in enumerate(results)}
+    if not isinstance(results, Mapping) or not results:
+        raise ValueError("results must be a dict or list with at least one fitted result.")
+    columns = {str(name): result for name, result in results.items()}
+    frames = {name: _estimates(name, result) for name, result in columns.items()}
+    for name, frame in frames.items():
+        frame[["lower", "upper"]] = _intervals(columns[name], alpha)
+
+    names = list(dict.fromkeys(name for frame in frames.values() for name in frame.index))
+    keep, labels = [keep] if isinstance(keep, str) else keep, labels or {}
+    for option, given in (("keep", keep or []), ("labels", labels)):
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(
+                f"{option} has {listed(unknown)}, but the rows are {listed(names, 20)}."
+            )
+    names = list(keep or names)
+    shown = [str(labels.get(name, name)) for name in names]
+    frames = {name: frame.reindex(names).set_axis(shown) for name, frame in frames.items()}
+    body = []
+    for j, label in enumerate(shown):
+        pairs = [_cells(frame.iloc[j], show, digits, levels) for frame in frames.values()]
+        body += [[label, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
+
+    facts = [_facts(result) for result in columns.values()]
+    if any("Estimates" in own for own in facts):
+        facts = [{"Estimates": "slopes", **own} for own in facts]
+    footer = [[row, *(own.get(row, "") for own in facts)] for row in _FACTS]
+    footer = [row for row in footer if any(row[1:])]
+    under = "Standard errors" if show == "se" else f"{100 * (1 - alpha):g}% intervals"
+    notes = [f"{under} are under the estimates."]
+    if levels:
+        notes[0] += " " + ", ".join(f"{'*' * (k + 1)} p<{p:g}" for k, p in enumerate(levels)) + "."
+        if any("Interval" in own for own in facts):
+            notes.append("Stars in bootstrap columns follow the bootstrap interval.")
+    table = Table(["", *columns], [body, footer], "l" + "c" * len(columns))
+    return Comparison(title, table, notes, frames, alpha)

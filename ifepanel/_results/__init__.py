@@ -1,0 +1,1 @@
+"""The results classes: they hold labels, and delegate the work."""

@@ -1,0 +1,54 @@
+"""Store results as versioned plain data, so that later releases can open them.
+
+Saved files name ``ifepanel._saving.restore``: it must never move. A change to any
+record in ``records`` needs a new ``FORMAT``, a migration and a new test fixture.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from ifepanel._saving.records import decode, encode
+
+FORMAT = 1
+# For each older format, the function that turns its state into the next one's.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+
+
+class Storable:
+    """Pickles and copies as the ``_parts`` from which ``_from_parts`` builds it."""
+
+    _kinds: ClassVar[dict[str, type[Storable]]] = {}
+    _kind: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        # Subclasses that add no state, such as a user's, are stored as their parent.
+        if "_parts" in vars(cls):
+            cls._kind = cls.__name__
+            Storable._kinds[cls._kind] = cls
+
+    def _parts(self) -> tuple[Any, ...]:
+        raise NotImplementedError
+
+    @classmethod
+    def _from_parts(cls, *parts: Any) -> Any:
+        return cls(*parts)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, ({"format": FORMAT, "kind": self._kind, "parts": encode(self._parts())},)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return self._from_parts(*copy.deepcopy(self._parts(), memo))
+
+
+def restore(state: dict[str, Any]) -> Any:
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"These results were saved in format {state['format']}, and this release of ifepanel "
+            f"reads up to format {FORMAT}. Upgrade ifepanel."
+        )
+    for version in range(state["format"], FORMAT):
+        state = _MIGRATIONS[version](state)
+    return Storable._kinds[state["kind"]]._from_parts(*decode(state["parts"]))

@@ -1,0 +1,47 @@
+"""Write and read result files."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import shutil
+import uuid
+from pathlib import Path
+from typing import IO, Any
+
+Target = str | os.PathLike[str]
+
+
+def save(value: Any, target: Target | IO[bytes]) -> None:
+    content = pickle.dumps(value, protocol=4)
+    if not isinstance(target, str | os.PathLike):
+        target.write(content)
+        return
+    path = Path(target).resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {target}: its folder does not exist. Create it.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.is_file():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(source: Target | IO[bytes], kind: type) -> Any:
+    content = Path(source).read_bytes() if isinstance(source, str | os.PathLike) else source.read()
+    try:
+        value = pickle.loads(content)
+    except Exception as error:  # a damaged pickle can raise nearly anything
+        raise ValueError(
+            f"Cannot open {source} as saved results: {error}. If it was cut short or altered, "
+            "copy it again in binary mode, or save the results again."
+        ) from error
+    if not isinstance(value, kind):
+        raise ValueError(f"{source} holds a {type(value).__name__}, not ifepanel results.")
+    return value

@@ -1,0 +1,130 @@
+"""Turn the package's dataclasses into plain data, and back."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from ifepanel._estimation.averages import Custom
+from ifepanel._estimation.factor_count import Selection
+from ifepanel._estimation.fitted import Estimate, Fitted, Point
+from ifepanel._families import FAMILIES, Family
+from ifepanel._inference.bootstrap import Draws, Plan
+from ifepanel._inference.covariance import Covariance
+from ifepanel._inference.effects import Change, DesignEffects, FunctionEffects
+from ifepanel._inference.intervals import Reflection
+from ifepanel._input.design import Block, Design, Factor
+from ifepanel._input.expressions import Expression, Lag
+from ifepanel._input.formula import Structure
+from ifepanel._input.sample import Counts, Dimension, Rows, Sample
+from ifepanel._optimize.fit import Settings
+from ifepanel._panel import Panel, Parameters
+from ifepanel._saving.values import decode_value, encode_value
+
+# Their names and fields are the saved format.
+RECORDS = {
+    kind.__name__: kind
+    for kind in (
+        Block, Change, Counts, Covariance, Custom, Design, DesignEffects, Dimension, Draws,
+        Estimate, Expression, Factor, Fitted, Lag, Panel, Parameters, Plan, Point, Reflection,
+        Rows, Sample, Selection, Settings, Structure,
+    )
+}  # fmt: skip
+
+_PLAIN = (type(None), bool, int, float, str, bytes)
+_CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
+
+
+def _find(module: str, name: str) -> Any:
+    """Return an importable object, or None; then the caller's own names are searched later."""
+    try:
+        return functools.reduce(
+            getattr, filter(None, name.split(".")), importlib.import_module(module)
+        )
+    except (ImportError, AttributeError):
+        return None
+
+
+def _reference(value: Any) -> tuple[str, str, str] | None:
+    """Name a module, or a function or class that another process could import."""
+    if isinstance(value, ModuleType):
+        return "import", value.__name__, ""
+    name = getattr(value, "__qualname__", getattr(value, "__name__", ""))
+    for module in ("numpy", "scipy.special", getattr(value, "__module__", None)):
+        if module != "__main__" and module in sys.modules and name and _find(module, name) is value:
+            return "import", module, name
+    return None
+
+
+def _is_constant(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(map(_is_constant, value.items()))
+    if type(value) in _CONTAINERS.values():
+        return all(map(_is_constant, value))
+    return isinstance(value, (*_PLAIN, np.ndarray, np.generic))
+
+
+def _expression_fields(expression: Expression) -> dict[str, Any]:
+    scope = {
+        name: encode(value) if _is_constant(value) else _reference(value)
+        for name, value in expression.scope.items()
+    }
+    transforms = [
+        ("instance", type(own).__module__, type(own).__qualname__, encode(vars(own)))
+        if own
+        else None
+        for own in expression.transforms
+    ]
+    return {"scope": ("dict", list(scope.items())), "transforms": ("list", transforms)}
+
+
+def encode(value: Any) -> Any:
+    kind = type(value)
+    if kind in _PLAIN:
+        return value
+    if kind in _CONTAINERS.values():
+        return kind.__name__, [encode(item) for item in value]
+    if isinstance(value, dict):
+        return "dict", [(encode(key), encode(item)) for key, item in value.items()]
+    if isinstance(value, Family):
+        return "family", value.name
+    if isinstance(value, FunctionEffects):  # a user's code is never saved
+        return None
+    if RECORDS.get(kind.__name__) is not kind:
+        return encode_value(value, encode)
+    if isinstance(value, Sample) and value.kept_rows is not None:
+        value.effects()  # built now, so that they outlive any function in the formula
+    own = _expression_fields(value) if isinstance(value, Expression) else {}
+    names = (field.name for field in dataclasses.fields(value))
+    return "record", kind.__name__, {n: own.get(n) or encode(getattr(value, n)) for n in names}
+
+
+def _instance(module: str, name: str, state: Any) -> Any:
+    if (kind := _find(module, name)) is None:
+        return None
+    instance = object.__new__(kind)
+    vars(instance).update(decode(state))
+    return instance
+
+
+def decode(value: Any) -> Any:
+    if not isinstance(value, tuple):
+        return value
+    tag, parts = value[0], value[1:]
+    if tag in _CONTAINERS:
+        return _CONTAINERS[tag](decode(item) for item in parts[0])
+    if tag == "dict":
+        return {decode(key): decode(item) for key, item in parts[0]}
+    if tag == "record":
+        return RECORDS[parts[0]](**{name: decode(item) for name, item in parts[1].items()})
+    if tag == "family":
+        return FAMILIES[parts[0]]
+    if tag in ("import", "instance"):
+        return _find(*parts) if tag == "import" else _instance(*parts)
+    return decode_value(tag, parts, decode)
