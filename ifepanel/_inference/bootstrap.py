@@ -118,7 +118,7 @@ def _refit_all(job: Job, y: Array, x: Array | None) -> tuple[Array, Array, Array
                 status[b], slopes[b] = _FITTED, layout.slopes(work["u"])
                 index[b] = work["z"][layout.position]
         status[~used.any(axis=1)] = _FAILED
-    for b in np.flatnonzero(status == _FAILED):
+    for b in np.flatnonzero(status == _FAILED).tolist():
         drawn = replace(panel, y=y[b], x=panel.x if x is None else x[b])
         try:
             again = refit(drawn, np.ones(y.shape[1], dtype=bool), settings, [""] * layout.k)

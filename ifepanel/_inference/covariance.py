@@ -34,7 +34,7 @@ class Expansion:
         weighted = np.sqrt(self.weight)[:, None] * self.x
         left = np.linalg.norm(weighted, axis=0) / np.sqrt(self.weight @ centred**2)
         self.absorbed = np.flatnonzero(~(left > 1e-7))
-        root = np.linalg.qr(weighted, mode="r")
+        root = np.asarray(np.linalg.qr(weighted, mode="r"))
         root = np.linalg.inv(root) if np.diag(root).all() else np.full_like(root, np.nan)
         self.inverse_information = root @ root.T
         self.n_parameters = panel.x.shape[1] + panel.n_effect_parameters(theta.rank)
@@ -54,7 +54,7 @@ class Expansion:
         terms = influence * self.score[:, None]
         if choice.kind == "robust":
             return terms.T @ terms * n / (n - (self.n_parameters if linear else 1))
-        matrix = sum(_clustered(terms, codes) for codes in choice.groups)
+        matrix = np.sum([_clustered(terms, codes) for codes in choice.groups], axis=0)
         if len(choice.groups) == 2:
             first, second = choice.groups
             both = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]

@@ -67,7 +67,7 @@ def check_regressors(panel: Panel, names: Sequence[str]) -> None:
                 f"Regressor {listed(labels[absorbed])} is absorbed by the {' and '.join(kinds)} "
                 f"effects: nothing of it varies once they are removed. Remove it{hint}, or them."
             )
-    core = np.linalg.qr(x / size, mode="r")
+    core = np.asarray(np.linalg.qr(x / size, mode="r"))
     for j in np.flatnonzero(np.abs(np.diag(core)) <= _COLLINEAR)[:1]:
         weights = np.abs(np.linalg.solve(core[:j, :j], core[:j, j]))
         others = listed(labels[:j][weights > 1e-5 * weights.max()])

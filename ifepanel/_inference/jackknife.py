@@ -45,7 +45,7 @@ def fit_halves(panel: Panel, settings: Settings, names: Sequence[str]) -> list[H
     for name, rows in masks.items():
         try:
             if (flat := varies & (np.ptp(panel.x[rows], axis=0) == 0)).any():
-                constant = listed(names[j] for j in np.flatnonzero(flat))
+                constant = listed(np.array(names)[flat])
                 raise ValueError(f"Regressor {constant} is constant there.")
             halves.append(Half(name, float(rows.mean()), refit(panel, rows, settings, names)))
         except ValueError as error:

@@ -41,7 +41,7 @@ def run_batches(
     job = job if n_jobs == 1 else _shared(job)
     delay = 0 if progress else _QUIET_SECONDS
     total = sum(map(len, batches))
-    results = []
+    results: list[Result] = []
     with tqdm(
         total=total, desc="Bootstrap", unit="draw", delay=delay, disable=progress is False
     ) as bar:

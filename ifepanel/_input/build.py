@@ -156,8 +156,8 @@ def build_sample(request: Request, family: Family, missing: str) -> Sample:
     keep = panel.unseparated(y)
     if not keep.any():
         raise ValueError(
-            f"The additive effects separate every row: {request.outcome.name!r} never varies within "
-            "the entities or periods that have them. Remove those effects."
+            f"The additive effects separate every row: {request.outcome.name!r} never varies "
+            "within the entities or periods that have them. Remove those effects."
         )
     rows, panel = rows[keep], panel.subset(keep)
 

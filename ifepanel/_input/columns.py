@@ -31,7 +31,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         except ImportError:  # polars without pyarrow
             return pd.DataFrame(data.to_dict(as_series=False))
     raise TypeError(
-        f"data must be a pandas or polars DataFrame, a dict or a PanelData; got {type(data).__name__}."
+        "data must be a pandas or polars DataFrame, a dict or a PanelData; got "
+        f"{type(data).__name__}."
     )
 
 
@@ -155,6 +156,6 @@ def require_finite(values: np.ndarray, name: str, index: pd.Index, rows: np.ndar
     if bad.any():
         kind = "infinite" if np.isinf(values).any() else "undefined (NaN)"
         raise ValueError(
-            f"{name!r} is {kind} in {bad.sum():,} rows, such as {listed(index[rows[bad][:3]])}; the log of "
-            "zero or of a negative number is a common cause. Recode or remove those rows."
+            f"{name!r} is {kind} in {bad.sum():,} rows, such as {listed(index[rows[bad][:3]])}; "
+            "the log of zero or of a negative number is a common cause. Recode or remove them."
         )

@@ -124,7 +124,7 @@ def _levels(raw: Any, name: str, n: int) -> pd.Index | None:
     if len(levels) > min(_MAX_LEVELS, max(n // 2, 2)):
         raise ValueError(
             f"{name!r} has {len(levels):,} distinct values, too many to turn into dummies. Convert "
-            "numbers stored as text with pd.to_numeric, and put entity or time effects after the bar."
+            "numbers stored as text with pd.to_numeric, and put additive effects after the bar."
         )
     return pd.Index(levels, dtype=object, tupleize_cols=False)
 

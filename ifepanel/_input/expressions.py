@@ -6,7 +6,7 @@ import ast
 import builtins
 import copy
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set, Sized
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -58,7 +58,7 @@ class Expression:
             if self.scope[name] is None:
                 raise ValueError(
                     f"{self.name!r} uses {name!r}, which was defined in a script or holds data, "
-                    f"and so was not saved with the results. Define {name!r} again before this call."
+                    f"and so was not saved with the results. Define {name!r} again first."
                 )
 
     def __call__(self, data: Columns, learn: bool = False) -> Any:
@@ -81,6 +81,8 @@ class Expression:
 
     def _run(self, data: Columns, learn: bool) -> Any:
         def state(i: int) -> Callable[..., Any]:
+            if self.transforms[i] is None:
+                raise ValueError("its stateful transform could not be imported on loading")
             return (
                 functools.partial(_learn, self.transforms[i])
                 if learn
@@ -172,15 +174,15 @@ class _Rewriter(ast.NodeTransformer):
         if hasattr(value, "__patsy_stateful_transform__"):
             self.expression.transforms.append(value.__patsy_stateful_transform__())
             return ast.parse(f"_state({len(self.expression.transforms) - 1})", mode="eval").body
-        if hasattr(value, "__len__") and not isinstance(value, str | type | dict):
-            if np.shape(value)[:1] == (len(reader.frame),):
-                if np.ndim(value) > 1:
-                    raise ValueError(
-                        f"The formula uses the table {name!r}. Put its columns in the data and "
-                        "name them, so that they stay aligned when rows are dropped."
-                    )
-                reader.columns[name] = aligned(reader.frame, value, repr(name))
-                return self._variable(name)
+        sized = isinstance(value, Sized) and not isinstance(value, str | Mapping | Set)
+        if sized and len(value) == len(reader.frame):
+            if np.ndim(value) > 1:
+                raise ValueError(
+                    f"The formula uses the table {name!r}. Put its columns in the data and "
+                    "name them, so that they stay aligned when rows are dropped."
+                )
+            reader.columns[name] = aligned(reader.frame, value, repr(name))
+            return self._variable(name)
         if value is None:
             return ast.Constant(None)
         if name in reader.namespace:

@@ -45,8 +45,8 @@ def _codes(
     unseen = (codes < 0) & values.notna().to_numpy() & (locate(dimension.separated, values) < 0)
     if unseen.any():
         warn(
-            f"{dimension.name!r} has values with no estimated effects ({listed(values[unseen].unique())}), "
-            f"so {unseen.sum():,} predictions are NaN."
+            f"{dimension.name!r} has values with no estimated effects "
+            f"({listed(values[unseen].unique())}), so {unseen.sum():,} predictions are NaN."
         )
     return values, codes
 
@@ -93,7 +93,8 @@ def read_new_rows(
 ) -> tuple[pd.Index, Array, Array, Array, Array]:
     """Return the index, regressors (NaN where unknown), offset, and entity and period codes."""
     frame, design, structure = _frame(sample, exog), sample.design, sample.structure
-    n, data = len(frame), {}
+    n = len(frame)
+    data: dict[str, pd.Series] = {}
     ids, codes = [], []
     sides = [("entity", entity, sample.entities, structure.entity_effects)]
     sides += [("time", time, sample.periods, structure.time_effects)]
@@ -132,7 +133,8 @@ def read_new_rows(
             )
             if count := np.count_nonzero(bad & estimable):
                 warn(
-                    f"{name!r} has an unseen level or is not finite, so {count:,} predictions are NaN."
+                    f"{name!r} has an unseen level or is not finite, so {count:,} "
+                    "predictions are NaN."
                 )
             if not factor.rowwise:
                 warn(f"{name!r} depends on other rows, and is computed from the new ones alone.")

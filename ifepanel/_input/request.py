@@ -64,7 +64,8 @@ def read_id(frame: pd.DataFrame, value: Any, role: str, name: str | None = None)
     else:
         wanted = "a column's name" if name is None else f"its values, or add the column {name!r}"
         raise ValueError(
-            f"The {role} is unknown. Pass {role}= with {wanted}, or use an (entity, time) MultiIndex."
+            f"The {role} is unknown. Pass {role}= with {wanted}, or use an (entity, time) "
+            "MultiIndex."
         )
     return values.rename(role if values.name is None else str(values.name))
 
@@ -82,7 +83,8 @@ def total_offset(offsets: Mapping[str, pd.Series], index: pd.Index, rows: Array)
         require_finite(values, name, index, rows)
         if role == "exposure" and (values <= 0).any():
             raise ValueError(
-                f"{name!r} must be positive, but its least value is {values.min():g}. Remove such rows."
+                f"{name!r} must be positive, but its least value is {values.min():g}. Remove "
+                "such rows."
             )
         total += np.log(values) if role == "exposure" else values
     return total
@@ -136,9 +138,8 @@ def from_arrays(
         ]
         frame = frame.set_axis(labelled[0].index) if labelled else frame
     if frame.columns.has_duplicates:
-        raise ValueError(
-            f"exog repeats the column {listed(frame.columns[frame.columns.duplicated()])}. Remove one."
-        )
+        repeated = listed(frame.columns[frame.columns.duplicated()])
+        raise ValueError(f"exog repeats the column {repeated}. Remove one.")
     columns = {name: lookup(frame, name, "regressor") for name in frame.columns}
     expressions = {name: Expression.column(name) for name in columns}
     y = aligned(frame, as_frame(endog) if hasattr(endog, "dataframe") else endog, "endog")

@@ -22,15 +22,15 @@ class Layout:
         self.flipped = panel.n_periods > panel.n_entities
         order = slice(None, None, -1 if self.flipped else 1)
         row, column = (panel.entity, panel.time)[order]
-        self.rows, self.columns = (panel.n_entities, panel.n_periods)[order]
-        self.row_effects, self.column_effects = (panel.entity_effects, panel.time_effects)[order]
+        self.rows, self.columns = [panel.n_entities, panel.n_periods][order]
+        self.row_effects, self.column_effects = [panel.entity_effects, panel.time_effects][order]
         self.blocks = -(-self.rows // LANES)
         self.k = panel.x.shape[1]
 
         keys, slot = _distinct(row // LANES * self.columns + column, self.blocks * self.columns)
         self.position = slot * LANES + row % LANES
         self.column = (keys % self.columns).astype(np.int64)
-        self.start = np.searchsorted(keys, np.arange(self.blocks + 1) * self.columns)
+        self.start = np.asarray(keys.searchsorted(np.arange(self.blocks + 1) * self.columns))
         self.cells = len(keys) * LANES
 
         centred = panel.additive and basis is None
@@ -59,9 +59,9 @@ class Layout:
             columns = np.column_stack([columns, column_effect + level])
         a = np.zeros((self.blocks * LANES, rows.shape[1]))
         a[: self.rows] = rows
-        a = a.reshape(self.blocks, LANES, rows.shape[1]).transpose(0, 2, 1)
+        blocks = a.reshape(self.blocks, LANES, rows.shape[1]).transpose(0, 2, 1)
         slopes = np.linalg.solve(self.basis, theta.slopes)
-        return a.ravel(), np.concatenate([columns.T.ravel(), slopes])
+        return blocks.ravel(), np.concatenate([columns.T.ravel(), slopes])
 
     def slopes(self, u: Array) -> Array:
         # Not a BLAS product, whose rounding would depend on how many fits are stacked.

@@ -23,11 +23,19 @@ from ifepanel._jit import DOUBLES
 from ifepanel._optimize.layout import Layout
 from ifepanel._simd import LANES
 
-_NUMBERS = ["blocks", "slots", "columns", "k", "rank", "p", "q", "m", "direct", "width", "loss", "syrk", "potrf", "potrs"]
+_NUMBERS = [
+    "blocks", "slots", "columns", "k", "rank", "p", "q", "m", "direct", "width",
+    "loss", "syrk", "potrf", "potrs",
+]  # fmt: skip
 _INDICES = ["start", "column"]
-_BUFFERS = ["x", "offset", "y", "z", "s", "w", "dz", "a", "u", "da", "du", "a_trial", "u_trial", "ones", "row_root", "column_root", "regular", "diagonal", "gauge", "sums", "scratch", "schur", "root", "cross", "rhs", "residual", "search", "image"]
+_BUFFERS = [
+    "x", "offset", "y", "z", "s", "w", "dz", "a", "u", "da", "du", "a_trial", "u_trial", "ones",
+    "row_root", "column_root", "regular", "diagonal", "gauge", "sums", "scratch", "schur", "root",
+    "cross", "rhs", "residual", "search", "image",
+]  # fmt: skip
 
-_Work = namedtuple("_Work", _NUMBERS + _INDICES + _BUFFERS)  # type: ignore[misc]
+_NAMES = _NUMBERS + _INDICES + _BUFFERS
+_Work = namedtuple("_Work", _NAMES)  # type: ignore[misc]
 _WORK = types.NamedTuple(
     [types.int64] * len(_NUMBERS)
     + [types.CPointer(types.int64)] * len(_INDICES)
@@ -94,14 +102,14 @@ class Workspace:
         self.layout, self.rank = layout, rank
         self.buffers = {"x": layout.x, "offset": layout.offset, **_allocate(sizes)}
         self.buffers["ones"][:] = 1
-        fields = {
-            **dict(blocks=layout.blocks, slots=len(layout.column), columns=columns, k=k),
-            **dict(rank=rank, p=p, q=q, m=m, direct=direct, width=width),
-            **dict(loss=layout.panel.family.loss_address, **_ROUTINES),
-            **dict(start=layout.start.ctypes.data, column=layout.column.ctypes.data),
-            **{name: array.ctypes.data for name, array in self.buffers.items()},
-        }
-        self.table = np.array([fields[name] for name in _Work._fields], dtype=np.int64)
+        arrays = {"start": layout.start, "column": layout.column, **self.buffers}
+        fields: dict[str, int] = {
+            "blocks": layout.blocks, "slots": len(layout.column), "columns": columns, "k": k,
+            "rank": rank, "p": p, "q": q, "m": m, "direct": direct, "width": width,
+            "loss": layout.panel.family.loss_address, **_ROUTINES,
+            **{name: array.ctypes.data for name, array in arrays.items()},
+        }  # fmt: skip
+        self.table = np.array([fields[name] for name in _NAMES], dtype=np.int64)
 
     def __getitem__(self, name: str) -> Array:
         return self.buffers[name]

@@ -79,7 +79,6 @@ class Summary(summary.Summary):
         def text(lines: Sequence[str]) -> str:
             return csv_rows([[line, *[""] * (width - 1)] for line in lines])
 
-        # A comparison starts with its header, so that it reads back as a frame.
         title = [self._title] if self._title else []
         return text(title) + "".join(table.as_csv() for table in self.tables) + text(self._notes)
 

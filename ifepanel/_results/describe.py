@@ -38,9 +38,9 @@ def facts(fitted: Fitted, estimate: Estimate) -> dict[str, str]:
         "Converged": "True" if estimate.converged else "False",
         "Covariance": "bootstrap" if estimate.reflection else fitted.cov_description,
         "Dropped rows": f"{counts.missing + counts.without_lag + counts.separated}",
-        "Never-varying entities": f"{len(sample.entities.constant) + len(sample.entities.separated)}",
-        "Never-varying periods": f"{len(sample.periods.constant) + len(sample.periods.separated)}",
     }
+    for kind, side in (("entities", sample.entities), ("periods", sample.periods)):
+        rows[f"Never-varying {kind}"] = f"{len(side.constant) + len(side.separated)}"
     if fitted.selection:
         rows["Factors"] += " (auto)"
     if estimate.bandwidth:
