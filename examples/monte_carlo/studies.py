@@ -15,7 +15,9 @@ from designs import DESIGNS
 import ifepanel as ife
 
 MODELS = {"logit": ife.IFELogit, "probit": ife.IFEProbit, "poisson": ife.IFEPoisson}
-PENALTY, DRAW_PENALTY = 0.3, 1.25
+# Pairs of penalty and draw_penalty.
+CANDIDATES = [(0.1, 1.25), (0.3, 1.25), (0.5, 1.25), (0.3, 1.5), (0.4, 1.5)]
+RECIPE = (0.4, 1.5)
 SLOPE = {"x": 0.5}
 
 Cell = dict[str, Any]
@@ -29,7 +31,8 @@ def _model(family: str, formula: str, data: Any) -> ife.IFEModel:
 
 def _paper_model(cell: Cell, rng: np.random.Generator) -> ife.IFEModel:
     family, size = cell["family"], (cell.get("N", 30), cell["T"])
-    data = ife.datasets.simulate(*size, family=family, scenario=cell["scenario"], rng=rng)
+    design = {"scenario": cell["scenario"], "n_factors": cell.get("factors", 2)}
+    data = ife.datasets.simulate(*size, family=family, rng=rng, **design)
     return _model(family, "y ~ x | factors(2)", data)
 
 
@@ -83,21 +86,19 @@ def gradient(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     return _rows({"MLE": partial(_paper_model(cell, rng).fit, method="gradient", tol=1e-6)}, SLOPE)
 
 
-def _recipe(model: ife.IFEModel, penalty: float, draws: dict[str, Any]) -> Any:
-    fit = model.fit(penalty=penalty)
-    return fit.bias_corrected("bootstrap-mean", draw_penalty=DRAW_PENALTY, **draws)
+def _recipe(model: ife.IFEModel, penalties: tuple[float, float], draws: dict[str, Any]) -> Any:
+    fit = model.fit(penalty=penalties[0])
+    return fit.bias_corrected("bootstrap-mean", draw_penalty=penalties[1], **draws)
 
 
 def tuning(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     model, draws = _paper_model(cell, rng), _draws(count, rng)
-    return _rows(
-        {f"penalty {p}": partial(_recipe, model, p, draws) for p in (0.1, 0.3, 0.5)}, SLOPE
-    )
+    return _rows({f"{a}/{b}": partial(_recipe, model, (a, b), draws) for a, b in CANDIDATES}, SLOPE)
 
 
 def recipe(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     model = _paper_model(cell, rng)
-    return _rows({"Recipe": partial(_recipe, model, PENALTY, _draws(count, rng))}, SLOPE)
+    return _rows({"Recipe": partial(_recipe, model, RECIPE, _draws(count, rng))}, SLOPE)
 
 
 def beyond(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
@@ -114,14 +115,14 @@ def beyond(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
         "Analytical": cache(lambda: fit().bias_corrected("analytical")),
         "Boot-Median": cache(partial(median, None)),
         "Yeo-Johnson": cache(partial(median, "yeo-johnson")),
-        "Recipe": cache(partial(_recipe, model, PENALTY, draws)),
+        "Recipe": cache(partial(_recipe, model, RECIPE, draws)),
     }
     yield from _rows(slopes, truth)
     yield from _rows({name: lambda r=run: r().ape() for name, run in slopes.items()}, truth, "APE ")
 
 
 def selector(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
-    row: Row = {"method": "Selector", "parameter": "factors", "truth": 2}
+    row: Row = {"method": "Selector", "parameter": "count", "truth": cell["factors"]}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         chosen = _paper_model(cell, rng).select_factors(max_factors=5).n_factors
@@ -150,7 +151,8 @@ CELLS = [
     for t in (20, 30, 40)
 ]
 SIZES = [
-    {"family": family, "scenario": 1, "N": n, "T": t}
+    {"family": family, "scenario": 1, "factors": factors, "N": n, "T": t}
+    for factors in (2, 0)
     for family in BINARY
     for n, t in ((30, 20), (30, 40), (50, 50), (100, 100))
 ]

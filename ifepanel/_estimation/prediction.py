@@ -56,8 +56,8 @@ def predict(
     return pd.Series(FAMILIES[sample.family].mean(values) if which == "mean" else values, index)
 
 
-def outcome(sample: Sample) -> Array:
-    """Return the outcome in the input's rows, NaN in those that were not used."""
-    values = np.full(len(sample.rows.index), np.nan)
-    values[sample.rows.positions] = sample.panel.y
-    return values
+def residuals(sample: Sample, theta: Parameters) -> pd.Series:
+    """Return the outcome less its mean in the rows used, in the input's order."""
+    rows, order = sample.rows, np.argsort(sample.rows.positions)
+    values = rows.panel.y - rows.panel.family.mean(theta.index(rows.panel))
+    return pd.Series(values[order], rows.index[rows.positions[order]])

@@ -126,7 +126,7 @@ def refuse_numeric_text(values: pd.Series, name: str) -> None:
         texts = values.cat.categories
         distinct = list(texts) if len(texts) > 50 and not is_numeric(pd.Series(texts)) else []
     else:
-        distinct = list(values.dropna().unique()) if values.dtype == object else []
+        distinct = list(values.dropna().unique()) if values.dtype.kind == "O" else []
     plain = [v for v in distinct if not isinstance(v, str) or _NUMBER.fullmatch(v)]
     if any(isinstance(v, str) for v in distinct) and 2 * len(plain) >= len(distinct):
         odd = [v for v in distinct if isinstance(v, str) and not re.fullmatch(r"-?\d+\.?\d*", v)]

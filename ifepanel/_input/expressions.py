@@ -27,14 +27,15 @@ class Expression:
     """Code in which columns are ``_data[name]`` and stateful transforms ``_state(i)``.
 
     ``scope`` holds the other names that it uses. One that could not be saved is
-    None there, and is looked up where the user makes the call.
+    None there, and is looked up where the user makes the call. ``transforms``
+    holds each one's class and attributes, since patsy's own objects refuse to be copied.
     """
 
     name: str
     code: str
     variables: list[str]
     scope: dict[str, Any] = field(default_factory=dict)
-    transforms: list[Any] = field(default_factory=list)
+    transforms: list[tuple[Any, dict[str, Any]]] = field(default_factory=list)
 
     @classmethod
     def column(cls, name: str) -> Expression:
@@ -81,13 +82,12 @@ class Expression:
 
     def _run(self, data: Columns, learn: bool) -> Any:
         def state(i: int) -> Callable[..., Any]:
-            if self.transforms[i] is None:
+            kind, memory = self.transforms[i]
+            if kind is None:
                 raise ValueError("its stateful transform could not be imported on loading")
-            return (
-                functools.partial(_learn, self.transforms[i])
-                if learn
-                else self.transforms[i].transform
-            )
+            transform = object.__new__(kind)
+            transform.__dict__ = memory
+            return functools.partial(_learn, transform) if learn else transform.transform
 
         with np.errstate(all="ignore"):
             return eval(
@@ -172,7 +172,7 @@ class _Rewriter(ast.NodeTransformer):
             return self._variable(name)
         value = reader.resolve(name)
         if hasattr(value, "__patsy_stateful_transform__"):
-            self.expression.transforms.append(value.__patsy_stateful_transform__())
+            self.expression.transforms.append((value.__patsy_stateful_transform__, {}))
             return ast.parse(f"_state({len(self.expression.transforms) - 1})", mode="eval").body
         sized = isinstance(value, Sized) and not isinstance(value, str | Mapping | Set)
         if sized and len(value) == len(reader.frame):

@@ -37,18 +37,13 @@ def _frame(sample: Sample, exog: Any) -> pd.DataFrame:
     return pd.DataFrame(values, columns=names)
 
 
-def _codes(
-    frame: pd.DataFrame, given: Any, role: str, dimension: Dimension
-) -> tuple[pd.Series, Array]:
-    values = read_id(frame, given, role, dimension.name)
-    codes = locate(dimension.labels, values)
-    unseen = (codes < 0) & values.notna().to_numpy() & (locate(dimension.separated, values) < 0)
-    if unseen.any():
+def _warn_of_unseen(dimension: Dimension, values: pd.Series) -> None:
+    unseen = values[values.notna().to_numpy() & (locate(dimension.separated, values) < 0)]
+    if len(unseen):
         warn(
             f"{dimension.name!r} has values with no estimated effects "
-            f"({listed(values[unseen].unique())}), so {unseen.sum():,} predictions are NaN."
+            f"({listed(unseen.unique())}), so {len(unseen):,} predictions are NaN."
         )
-    return values, codes
 
 
 def _lag_column(
@@ -100,7 +95,8 @@ def read_new_rows(
     sides += [("time", time, sample.periods, structure.time_effects)]
     for role, given, dimension, additive in sides:
         if additive or structure.n_factors != 0:
-            values, code = _codes(frame, given, role, dimension)
+            values = read_id(frame, given, role, dimension.name)
+            code = locate(dimension.labels, values)
         else:
             values = read_id(frame, given, role, dimension.name) if sample.lags else None
             code = np.zeros(n, dtype=int)
@@ -122,6 +118,9 @@ def read_new_rows(
     shifts = read_offsets(frame, sources)
     rows = np.flatnonzero(complete(data, design.variables, n) & complete(shifts, shifts, n))
     x, offset = np.full((n, len(design.names)), np.nan), np.zeros(n)
+    for dimension, values, code in zip((sample.entities, sample.periods), ids, codes, strict=True):
+        if len(unknown := rows[code[rows] < 0]):
+            _warn_of_unseen(dimension, values.iloc[unknown])
     if len(rows):
         values = design.evaluate(take(data, rows))
         estimable = (codes[0][rows] >= 0) & (codes[1][rows] >= 0)

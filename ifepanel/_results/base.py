@@ -25,7 +25,12 @@ from ifepanel._results.bootstrap import BootstrapResults, read_combinations
 from ifepanel._saving import Storable, files
 
 
-class Estimates(Storable, LikelihoodModelResults):
+class _SeesThroughWrapper(type):
+    def __instancecheck__(cls, value: Any) -> bool:
+        return super().__instancecheck__(value._results if type(value) is Wrapper else value)
+
+
+class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper):
     """A statsmodels result for one vector of estimates from a fit."""
 
     _subject = ""
@@ -299,10 +304,6 @@ class Wrapper(LikelihoodResultsWrapper):
     }
     _wrap_methods = {"conf_int": "columns"}  # noqa: RUF012
 
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        return type(self._results)  # so that isinstance(results, IFEResults) holds
-
     def cov_params(self, *args: Any, **options: Any) -> Any:
         """Return the covariance, labelled unless the arguments select from it."""
         matrix, names = self._results.cov_params(*args, **options), self._results._estimate.names
@@ -322,7 +323,7 @@ class Wrapper(LikelihoodResultsWrapper):
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
-        return f"<{self.__class__.__name__} ({self.correction or 'uncorrected'}): {values}>"
+        return f"<{type(self._results).__name__} ({self.correction or 'uncorrected'}): {values}>"
 
 
 wrapper.populate_wrapper(Wrapper, Estimates)

@@ -131,8 +131,8 @@ class IFEResults(Estimates):
 
     @property
     def resid_response(self) -> pd.Series:
-        """The outcome less its fitted mean, indexed like the input; NaN in unused rows."""
-        return prediction.outcome(self._fitted.sample) - self.fittedvalues
+        """The outcome less its fitted mean, in the rows used."""
+        return prediction.residuals(self._fitted.sample, self._point.theta)
 
     @property
     def resid(self) -> pd.Series:

@@ -75,12 +75,7 @@ def _expression_fields(expression: Expression) -> dict[str, Any]:
         name: encode(value) if _is_constant(value) else _reference(value)
         for name, value in expression.scope.items()
     }
-    transforms = [
-        ("instance", type(own).__module__, type(own).__qualname__, encode(vars(own)))
-        if own
-        else None
-        for own in expression.transforms
-    ]
+    transforms = [("tuple", [_reference(kind), encode(own)]) for kind, own in expression.transforms]
     return {"scope": ("dict", list(scope.items())), "transforms": ("list", transforms)}
 
 
@@ -105,14 +100,6 @@ def encode(value: Any) -> Any:
     return "record", kind.__name__, {n: own.get(n) or encode(getattr(value, n)) for n in names}
 
 
-def _instance(module: str, name: str, state: Any) -> Any:
-    if (kind := _find(module, name)) is None:
-        return None
-    instance = object.__new__(kind)
-    vars(instance).update(decode(state))
-    return instance
-
-
 def decode(value: Any) -> Any:
     if not isinstance(value, tuple):
         return value
@@ -125,6 +112,6 @@ def decode(value: Any) -> Any:
         return RECORDS[parts[0]](**{name: decode(item) for name, item in parts[1].items()})
     if tag == "family":
         return FAMILIES[parts[0]]
-    if tag in ("import", "instance"):
-        return _find(*parts) if tag == "import" else _instance(*parts)
+    if tag == "import":
+        return _find(*parts)
     return decode_value(tag, parts, decode)

@@ -1,0 +1,51 @@
+"""Every feature with every family and kind of effects, on an unbalanced panel."""
+
+import pickle
+
+import numpy as np
+import pytest
+from helpers import METHODS, MODELS, ignoring, model, panel
+from numpy.testing import assert_allclose
+
+import ifepanel as ife
+
+FIXED = [
+    "factors(1)",
+    "firm + factors(1)",
+    "year + factors(auto)",
+    "firm + year + factors(1)",
+    "firm + year",
+]
+
+
+@pytest.mark.parametrize("family", MODELS)
+@pytest.mark.parametrize("fixed", FIXED)
+@pytest.mark.parametrize("lag", ["", "+ np.arcsinh(lag(y))"])
+def test_every_feature(family, fixed, lag):
+    data = panel(family, 50, 40, missing=0.1)
+    level = int(fixed == "factors(1)")
+    with ignoring():
+        built = model(f"y ~ {level} + x + d + np.log(w) {lag} | {fixed}", data, family, offset="o")
+    res = built.fit()
+    assert_allclose(res.predict(data), res.fittedvalues)
+    with ignoring(ife.IFEWarning):  # the bootstrap questions Poisson fits that lack the factor
+        res.bootstrap(reps=39, rng=0)
+    columns = {"slopes": res, "effects": res.ape()}
+    for method in METHODS:
+        columns |= {method: res.bias_corrected(method), f"{method} APE": res.ape(correction=method)}
+    for groups in ("firm", ["firm", "year"]):
+        with ignoring(ife.IFEWarning):  # two-way matrices may need repair
+            clustered = built.fit(cov_type="cluster", groups=groups)
+            columns[str(groups)] = clustered.ape(correction="analytical")
+    for name, result in columns.items():
+        table, plain = (
+            result.summary_frame(),
+            columns["effects" if hasattr(result, "margeff") else "slopes"],
+        )
+        assert result.converged and np.isfinite(table.to_numpy()).all(), name
+        assert (abs(result.params - plain.params) < 5 * plain.bse).all(), name
+        assert result.bse["x"] == pytest.approx(plain.bse["x"], rel=1), name
+    assert str(ife.compare(pickle.loads(pickle.dumps(columns)))) == str(ife.compare(columns))
+    with ignoring(ife.IFEWarning):  # the choice may sit at max_factors
+        ratios = res.select_factors(max_factors=3).ratios
+    assert ratios[1] > 2
