@@ -49,7 +49,10 @@ class FactorSelection(Storable):
         facts = {"Factors chosen": str(self.n_factors), "Most considered": str(self.max_factors)}
         facts["Nuclear-norm penalty"] = f"{self._selection.phi:.4g}"
         tables = [facts_table(facts), selection_table(self.singular_values, self.ratios)]
-        note = "In small panels this rule tends to choose too few factors. Try one more as well."
+        note = (
+            "This rule tends to choose too many factors in small panels, and where there are "
+            "none. Distrust a factor whose singular value is small beside the penalty."
+        )
         return Summary("Number of factors", tables, [note])
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
