@@ -90,13 +90,13 @@ def main(path: str | None = None) -> None:
     )
     show("Other samples, corrected", ife.compare(corrected))
 
-    fits = {f"penalty={p}": model.fit(penalty=p) for p in (0.01, 0.1, 0.4, 1.0)}
+    fits = {f"penalty={p}": model.fit(penalty=p) for p in (0.01, 0.1, 0.35, 1.0)}
     show(
         "Other penalties, uncorrected",
         ife.compare({"gradient": model.fit(method="gradient"), **fits}),
     )
     corrected = {k: r.bias_corrected("bootstrap-median", rng=1) for k, r in fits.items()}
-    corrected["recipe"] = fits["penalty=0.4"].bias_corrected(
+    corrected["recipe"] = fits["penalty=0.35"].bias_corrected(
         "bootstrap-mean", draw_penalty=1.5, rng=1
     )
     show("Other penalties, corrected", ife.compare(corrected))

@@ -70,6 +70,7 @@ def test_the_sample_is_the_complete_firms_that_patent(text, tmp_path):
     [
         lambda t: t.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda t: t.replace("\n", "\r").encode(),
+        lambda t: f"R&D data\n\n{t}".encode(),
         lambda t: t.replace(",", ";").replace(".", ",").encode(),
         lambda t: ("sep=;\n" + t.replace(",", ";") + ";;;;;;;\n\n").encode(),
         lambda t: t.replace(",", "\t").encode("utf-16"),

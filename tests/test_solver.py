@@ -1,5 +1,8 @@
 """The fit is the optimum of the stated objective."""
 
+import ctypes
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,6 +143,13 @@ def test_conjugate_gradients_equal_the_direct_solve(family, monkeypatch):
     iterative = fit("y ~ x + d | year + factors(2)", data, family)
     assert_allclose(iterative.params, direct.params, atol=1e-7)
     assert_allclose(iterative.bse, direct.bse, rtol=1e-6)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it flushes the C library's output")
+def test_a_system_with_no_columns_is_not_sent_to_lapack(capfd):
+    assert fit("y ~ x | firm", panel()).bias_corrected("analytical").converged
+    ctypes.CDLL(None).fflush(None)
+    assert capfd.readouterr() == ("", "")
 
 
 def test_a_wide_panel_equals_its_transpose():

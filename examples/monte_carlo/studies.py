@@ -17,7 +17,7 @@ import ifepanel as ife
 MODELS = {"logit": ife.IFELogit, "probit": ife.IFEProbit, "poisson": ife.IFEPoisson}
 # Pairs of penalty and draw_penalty.
 CANDIDATES = [(0.1, 1.25), (0.3, 1.25), (0.5, 1.25), (0.3, 1.5), (0.4, 1.5)]
-RECIPE = (0.4, 1.5)
+RECIPE = (0.35, 1.5)  # midway between the two best candidates
 SLOPE = {"x": 0.5}
 
 Cell = dict[str, Any]

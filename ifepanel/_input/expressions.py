@@ -189,6 +189,13 @@ class _Rewriter(ast.NodeTransformer):
             self.expression.scope[name] = value
         return node
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise ValueError(
+                f"In {self.expression.name!r} of the formula, ^ is not a power. Write I(x**2)."
+            )
+        return self.generic_visit(node)
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         function = node.func.id if isinstance(node.func, ast.Name) else ""
         if function == "lag":

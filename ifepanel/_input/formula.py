@@ -84,6 +84,10 @@ def parse(formula: str, entity: str, time: str) -> Formula:
             f"The formula must have an outcome, one '~', regressors and at most one bar, as in "
             f"{_EXAMPLE}; got {formula!r}."
         )
+    for term in map(str.strip, split_top_level(sides[1], "+")):
+        # patsy would read x**2 as the interaction of x with itself, which is x.
+        if re.fullmatch(r"[\w.]+(\([^()]*\))?\s*\*\*\s*\d+", term):
+            raise ValueError(f"In a formula, {term!r} is not a power. Write I({term}).")
     try:
         # The leading zero turns patsy's default intercept off; an explicit 1 turns it on again.
         description = patsy.ModelDesc.from_formula(f"{sides[0]} ~ 0 + {sides[1]}")

@@ -71,7 +71,7 @@ def _prefers_direct(layout: Layout, p: int, q: int, m: int) -> bool:
     one_product = layout.cells * (p + q + layout.k)
     # Poisson weights span many orders of magnitude, which slows conjugate gradients.
     products = 1500 if layout.panel.family.name == "poisson" else 75
-    return m <= _MAX_DIRECT and factorise <= products * one_product
+    return 0 < m <= _MAX_DIRECT and factorise <= products * one_product
 
 
 class Workspace:

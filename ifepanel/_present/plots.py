@@ -52,7 +52,8 @@ def draws(
             *ends, color="C0", alpha=0.15, zorder=0, label=f"{100 * (1 - alpha):g}% interval"
         )
     ax.set(xlabel=_text(values.name), ylabel="Draws")
-    ax.legend(frameon=False)
+    ax.margins(0.05, 0.25)  # room for the legend
+    ax.legend(loc="upper right", ncols=2, fontsize="small", framealpha=1)
     return ax
 
 

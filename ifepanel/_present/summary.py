@@ -59,6 +59,7 @@ class Summary(summary.Summary):
         lines = [r"\begin{table}[htbp]", r"\centering", r"\small"]
         lines += [rf"\caption{{{latex_text(self._title)}}}"] if self._title else []
         lines += [rf"\label{{{label}}}"] if label else []
+        lines.append(r"\smallskip")
         lines.append("\n\\par\\medskip\n".join(table.as_latex() for table in self.tables))
         if self._notes:
             notes = latex_text(" ".join(self._notes))

@@ -65,7 +65,8 @@ def _cells(content: bytes) -> pd.DataFrame:
         raise ValueError("it is a workbook or an archive; unpack it, or export it as CSV")
     encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
     lines = [line for line in content.decode(encoding, "replace").splitlines() if line.strip()]
-    lines = lines[1:] if lines and lines[0].startswith("sep=") else lines
+    # A title or Excel's "sep=" line may stand above the header.
+    lines = lines[next((i for i, line in enumerate(lines) if "pat_any" in line.lower()), 0) :]
     if not lines:
         raise ValueError("it is empty")
     separator = max(",;\t", key=lines[0].count)
