@@ -5,7 +5,7 @@ from __future__ import annotations
 from ifepanel._families import Array
 from ifepanel._jit import entry, inner
 from ifepanel._optimize.objective import evaluate, penalised_product, rebalance
-from ifepanel._optimize.system import MIN_DAMPING, solve
+from ifepanel._optimize.system import MIN_DAMPING, ROUGH, solve
 from ifepanel._optimize.workspace import Work, unpack
 from ifepanel._simd import (
     LANES,
@@ -46,6 +46,7 @@ def newton(
     table: Array,
     penalty: float,
     threshold: float,
+    finest: float,
     settled: float,
     radius: float,
     slack: float,
@@ -56,12 +57,13 @@ def newton(
     Convergence needs a Newton decrement below ``threshold``, a positive definite
     Hessian, and an index change below ``settled``. On separated data the first
     two hold while the index runs off, so the last one tells them apart. No step
-    moves an index z by more than ``radius * (1 + slack * |z|)``.
+    moves an index z by more than ``radius * (1 + slack * |z|)``. Conjugate
+    gradients are never asked for more accuracy than ``finest``.
     """
     work = unpack(table)
     size = work.blocks * work.p
     value = evaluate(work, work.a, work.u, penalty)
-    fallback, accuracy, flat = 0.05, 1e-2, 0
+    fallback, accuracy, flat = 0.05, ROUGH, 0
     for iteration in range(1, maxiter + 1):
         exact = iteration > _WARM_UP or flat > 0 or work.rank == 0
         damping = solve(work, work.s, penalty, penalty, 1.0 * exact, fallback, accuracy)
@@ -70,7 +72,7 @@ def newton(
         goal = threshold + 1e-15 * abs(value)
         flat = flat + 1 if decrement < goal else 0
         done = flat > 0 and exact and damping <= 1e-6 and move < settled
-        accuracy = min(1e-2, max(1e-8, 1e-10 * decrement / goal))
+        accuracy = min(ROUGH, max(finest, 1e-10 * decrement / goal))
         step = min(1.0, radius / reach)
         for attempt in range(60):
             for i in range(size):

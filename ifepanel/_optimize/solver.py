@@ -61,8 +61,9 @@ class Solver:
     ) -> tuple[int, int, float]:
         family = self.family
         settled = settled if family.extremes else np.inf
-        limits = float(tol * self._unit), settled, family.radius, family.slack, int(maxiter)
-        return newton(work.table, float(penalty), *limits)
+        tolerances = float(tol * self._unit), float(max(tol, TOL)), settled
+        limits = family.radius, family.slack, int(maxiter)
+        return newton(work.table, float(penalty), *tolerances, *limits)
 
     def newton(
         self,

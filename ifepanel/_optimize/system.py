@@ -29,6 +29,8 @@ from ifepanel._simd import (
 
 MIN_DAMPING = 1e-12
 _MAX_DAMPING = 1e12
+ROUGH = 1e-2  # the loosest accuracy of conjugate gradients
+_FEW_STEPS = 8
 
 
 @inner
@@ -126,7 +128,8 @@ def _conjugate_gradients(
     copy(residual, work.rhs, m)
     clear(search, m)
     goal, previous = -1.0, 1.0
-    for _ in range(2 * m + 20):
+    # Far from the optimum, a truncated solve gains as much as a full one.
+    for _ in range(_FEW_STEPS if accuracy >= ROUGH else 2 * m + 20):
         _precondition(work, residual, image)
         size = dot(residual, image, m)
         if goal < 0:
