@@ -125,7 +125,7 @@ def peak_mib() -> float:
 def child(n: int, t: int, rank: int, rows: int | None, reps: int) -> None:
     fitter("logit", 50, 50, rank)().bootstrap(reps=2)
     idle, fit = peak_mib(), fitter("logit", n, t, rank, rows)
-    seconds, res = timed(fit, 3 if n * t <= 2_000_000 else 1)
+    seconds, res = timed(fit, 3 if n * t <= 2_500_000 else 1)
     if reps:
         seconds = timed(lambda: res.bootstrap(reps=reps, rng=0, progress=False), 1)[0]
     memory = {"peak MiB": peak_mib(), "above idle": peak_mib() - idle}
@@ -138,6 +138,7 @@ def scale(quick: bool) -> list[dict[str, Any]]:
         "100,000 x 20, R = 1": (100_000, 20, 1, None, 0),
         "20 x 100,000, R = 1": (20, 100_000, 1, None, 0),
         "2000 x 2000, R = 2": (2000, 2000, 2, None, 0),
+        "5,000 x 500 with 50,000 rows, R = 1": (5000, 500, 1, 50_000, 0),
         "50,000 x 5,000 with 500,000 rows, R = 1": (50_000, 5000, 1, 500_000, 0),
         "100 x 50, R = 2, 399 draws": (100, 50, 2, None, 399),
         "100 x 50, R = 2, 3,999 draws": (100, 50, 2, None, 3999),

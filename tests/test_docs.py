@@ -96,3 +96,12 @@ def test_monte_carlo_counts_failures(monkeypatch):
     with ignoring(Warning):
         table, failures = runner["summarise"]([runner["replicate"]("paper", cell, 0, 39, 0)])
     assert table.set_index("method").failed["SplitPJ"] == failures["SplitPJ"].sum() == 1
+
+
+def test_the_manuals_tables_are_those_of_the_committed_summaries():
+    report = runpy.run_path(RUNNER.with_name("report.py"))
+    made = report["tables"](RUNNER.with_name("results"))
+    pages = [page.read_text("utf-8") for page in ROOT.glob("docs/*.md")]
+    assert {match[2] for page in pages for match in report["MARKED"].finditer(page)} == set(made)
+    assert all(report["filled"](page, made) == page for page in pages)
+    assert " | ".join(made["headline"].iloc[-1, 1:]) in (ROOT / "README.md").read_text("utf-8")

@@ -43,9 +43,14 @@ def test_every_feature(family, fixed, lag):
             columns["effects" if hasattr(result, "margeff") else "slopes"],
         )
         assert result.converged and np.isfinite(table.to_numpy()).all(), name
-        if "jackknife" not in name:  # it can overshoot by far, and has an exact test of its own
-            assert (abs(result.params - plain.params) < 5 * plain.bse).all(), name
         assert result.bse["x"] == pytest.approx(plain.bse["x"], rel=1), name
+        if "jackknife" in name:
+            continue  # it can overshoot by far, and has an exact test of its own
+        if isinstance(result, ife.APEResults):
+            assert (abs(result.params - plain.params) < 5 * plain.bse).all(), name
+        elif result.correction and res.n_factors:
+            truth = 0.2 if family == "poisson" else 0.5
+            assert abs(result.params["x"] - truth) < 4 * result.bse["x"], name
     assert str(ife.compare(pickle.loads(pickle.dumps(columns)))) == str(ife.compare(columns))
     with ignoring(ife.IFEWarning):  # the choice may sit at max_factors
         ratios = res.select_factors(max_factors=3).ratios

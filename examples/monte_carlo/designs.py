@@ -79,6 +79,7 @@ DESIGNS = {
     "20% missing": Design("probit", n_periods=30, missing=0.2),
     "shaped like R&D": Design("probit", 328, 21, persistent=True, n_factors=1),
     "Poisson": Design("poisson", correlated=True),
+    "Poisson, independent": Design("poisson"),
     "lagged outcome": Design("logit", n_periods=30, lag=0.5),
     "one factor too many": Design("logit", n_factors=3),
 }

@@ -160,7 +160,7 @@ STUDIES = {
     "paper": Study(paper, CELLS, 1000, 399, 1),
     "gradient": Study(gradient, CELLS, 1000, 0, 1),
     "tuning": Study(tuning, [cell for cell in CELLS if cell["T"] == 20], 300, 79, 2),
-    "recipe": Study(recipe, CELLS, 1000, 199, 3),
+    "recipe": Study(recipe, CELLS, 500, 199, 3),
     "beyond": Study(beyond, [{"design": name} for name in DESIGNS], 300, 199, 4),
     "selector": Study(selector, SIZES, 200, 0, 5),
 }
