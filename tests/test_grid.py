@@ -22,7 +22,8 @@ FIXED = [
 @pytest.mark.parametrize("fixed", FIXED)
 @pytest.mark.parametrize("lag", ["", "+ np.arcsinh(lag(y))"])
 def test_every_feature(family, fixed, lag):
-    data = panel(family, 50, 40, missing=0.1)
+    shape = (90, 70) if "auto" in fixed else (50, 40)  # the selector needs a larger panel
+    data = panel(family, *shape, missing=0.1)
     level = int(fixed == "factors(1)")
     with ignoring():
         built = model(f"y ~ {level} + x + d + np.log(w) {lag} | {fixed}", data, family, offset="o")
