@@ -167,11 +167,11 @@ def test_options_are_checked_before_any_draw(res, monkeypatch, options, message)
 def test_the_fitted_law_is_questioned():
     data = panel("poisson")
     with pytest.warns(ife.IFEWarning, match="overdispersed"):
-        fit("y ~ x | firm", data.assign(y=data.y * 5), "poisson").bootstrap(reps=2)
+        fit("y ~ x | firm", data.assign(y=data.y * 5), "poisson").bootstrap(reps=2, rng=0)
     with pytest.raises(ValueError, match="'y' has non-integer"):
         fit("y ~ x | firm", data.assign(y=data.y / 3), "poisson").bootstrap()
     with pytest.warns(ife.IFEWarning, match="not clustered by firm"):
-        fit("y ~ x | factors(1)", panel(), cov_type="cluster").bootstrap(reps=2)
+        fit("y ~ x | factors(1)", panel(), cov_type="cluster").bootstrap(reps=2, rng=0)
 
 
 def test_gradient_fits_are_bootstrapped_by_gradient_descent():

@@ -117,6 +117,7 @@ try:
     res.bootstrap(reps=100_000, rng=1, n_jobs={n_jobs})
 except KeyboardInterrupt:
     time.sleep(0.5)
-    print(len(started) < 100, res.bootstrap_ci().equals(kept), len(res.bootstrap(reps=60).draws))
+    print(len(started) < 100, res.bootstrap_ci().equals(kept), end=" ")
+    print(len(res.bootstrap(reps=60, rng=2).draws))
 """
     assert python("-c", script) == "True True 60\n"

@@ -27,7 +27,7 @@ FORMULA = "y ~ standardize(x) + np.log(w) + g | year + factors(1)"
 @pytest.fixture
 def res():
     res = fit(FORMULA, DATA)
-    res.bootstrap(reps=39)
+    res.bootstrap(reps=39, rng=0)
     return res
 
 
@@ -36,7 +36,7 @@ def test_copies_keep_everything(res, trip):
     own = res.ape(effect=lambda params, index, exog: index**2, correction="bootstrap-mean")
     for result in (
         res,
-        res.bias_corrected("bootstrap-median", transform="yeo-johnson"),
+        res.bias_corrected("bootstrap-median", transform="yeo-johnson", lmbda=0.5),
         res.ape(),
         own,
     ):
@@ -55,7 +55,12 @@ def test_a_new_process_needs_none_of_the_scripts_functions(tmp_path):
         return values**3
 
     res = fit("y ~ x + cube(w) + lag(y) | factors(1)", DATA)
-    expected = [res.bootstrap_ci(reps=39), res.ape().params, res.predict(), res.predict(DATA)]
+    expected = [
+        res.bootstrap_ci(reps=39, rng=0),
+        res.ape().params,
+        res.predict(),
+        res.predict(DATA),
+    ]
     res.save(tmp_path / "fit.pickle")
     DATA.to_pickle(tmp_path / "data.pickle")
     script = """
