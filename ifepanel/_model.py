@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -161,8 +160,7 @@ class IFEModel(Storable, LikelihoodModel):
                 "IFEModel has no family. Use IFELogit, IFEProbit, IFEPoisson or IFELinear."
             )
         check_choice("missing", missing, ["drop", "raise"])
-        if "exposure" in asked.offsets and self._family != "poisson":
-            raise ValueError("exposure applies only to IFEPoisson. Use offset.")
+        request.check_exposure(self._family, "exposure" in asked.offsets)
         self._attach(build_sample(asked, FAMILIES[self._family], missing), asked.frame)
 
     def _attach(self, sample: Sample, source: pd.DataFrame | None) -> None:
@@ -282,7 +280,7 @@ class IFEModel(Storable, LikelihoodModel):
         solution = fit_effects(panel, start, slopes, Settings(start.rank, penalty))
         if not solution.converged:
             warn_not_converged("The effects did not converge at these slopes. Raise the penalty.")
-        return panel, replace(solution.theta, slopes=slopes), penalty
+        return panel, solution.theta, penalty
 
     def loglike(self, params: Any, *, penalty: float | None = None) -> float:
         """Return the penalised log-likelihood of the slopes, with the effects profiled out.

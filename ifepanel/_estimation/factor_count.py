@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ifepanel._families import Array
-from ifepanel._inference.identification import check_rank, most_factors, separation_message
+from ifepanel._inference.identification import check_rank, most_factors, naming_separation
 from ifepanel._inference.selection import count_factors, relax_for_count
 from ifepanel._input.sample import Sample
 from ifepanel._messages import check_integer, warn, warn_not_converged
-from ifepanel._optimize.fit import SeparationError
 
 _MAX_FACTORS = 5
 
@@ -32,10 +31,8 @@ def select(sample: Sample, max_factors: int | None) -> Selection:
         max_factors = max(most_factors(panel, min(_MAX_FACTORS, half)), 1)
     most = check_integer("max_factors", max_factors, 1)
     check_rank(panel, most, "max_factors")
-    try:
+    with naming_separation(sample.design.names):
         relaxation = relax_for_count(panel, most)
-    except SeparationError as error:
-        raise ValueError(separation_message(error, sample.design.names)) from None
     if not relaxation.converged:
         warn_not_converged("The nuclear-norm fit did not converge, so the count may be wrong.")
     values = relaxation.theta.svd()[1]

@@ -12,7 +12,7 @@ from ifepanel._families import FAMILIES, Array
 from ifepanel._inference import profile
 from ifepanel._inference.bootstrap import Draws, Plan
 from ifepanel._inference.covariance import Covariance, Expansion
-from ifepanel._inference.identification import separation_message
+from ifepanel._inference.identification import naming_separation
 from ifepanel._inference.intervals import Reflection
 from ifepanel._input.sample import Sample
 from ifepanel._messages import (
@@ -24,7 +24,7 @@ from ifepanel._messages import (
     warn,
     warn_not_converged,
 )
-from ifepanel._optimize.fit import SeparationError, Settings, fit
+from ifepanel._optimize.fit import Settings, fit
 from ifepanel._optimize.solver import MAXITER, TOL, Solution
 from ifepanel._panel import Panel, Parameters
 
@@ -126,10 +126,8 @@ def solve(sample: Sample, settings: Settings) -> Solution:
             f"{rank} factors are many for {panel.n_entities} entities and {panel.n_periods} "
             "periods. The estimates and their corrections are unreliable: use fewer."
         )
-    try:
+    with naming_separation(sample.design.names):
         solution = fit(panel, settings)
-    except SeparationError as error:
-        raise ValueError(separation_message(error, sample.design.names)) from None
     if solution.penalty != settings.penalty:
         warn(
             "The unpenalised Poisson effects diverge, so the model was refitted with "

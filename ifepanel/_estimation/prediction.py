@@ -10,6 +10,7 @@ import pandas as pd
 
 from ifepanel._families import FAMILIES, Array
 from ifepanel._input.new_data import read_new_rows
+from ifepanel._input.request import check_exposure
 from ifepanel._input.sample import Sample
 from ifepanel._messages import check_choice, warn
 from ifepanel._panel import Parameters
@@ -40,8 +41,7 @@ def predict(
     offsets: Mapping[str, Any],
 ) -> pd.Series:
     check_choice("which", which, ["mean", "linear"])
-    if offsets["exposure"] is not None and sample.family != "poisson":
-        raise ValueError("exposure applies only to IFEPoisson. Use offset.")
+    check_exposure(sample.family, offsets["exposure"] is not None)
     if exog is None:
         if any(value is not None for value in (*ids, *offsets.values())):
             raise ValueError("entity, time, offset and exposure describe new rows. Pass exog too.")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -78,8 +79,14 @@ def check_regressors(panel: Panel, names: Sequence[str]) -> None:
         )
 
 
-def separation_message(error: SeparationError, names: Sequence[str]) -> str:
-    return (
-        f"Regressor {listed(names[j] for j in error.columns)} separates the outcome: it predicts "
-        "some rows perfectly, so no finite slope fits best. Remove it, or the rows it predicts."
-    )
+@contextmanager
+def naming_separation(names: Sequence[str]) -> Iterator[None]:
+    """Turn the solver's column numbers into an error that names the regressors."""
+    try:
+        yield
+    except SeparationError as error:
+        raise ValueError(
+            f"Regressor {listed(names[j] for j in error.columns)} separates the outcome: it "
+            "predicts some rows perfectly, so no finite slope fits best. Remove it, or the rows "
+            "it predicts."
+        ) from None

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ifepanel._families import Array
-from ifepanel._inference.identification import check_rank, check_regressors, separation_message
-from ifepanel._optimize.fit import SeparationError, Settings, fit
+from ifepanel._inference.identification import check_rank, check_regressors, naming_separation
+from ifepanel._optimize.fit import Settings, fit
 from ifepanel._optimize.solver import Solution
 from ifepanel._panel import Panel
 
@@ -33,10 +33,8 @@ def refit(panel: Panel, rows: Array, settings: Settings, names: Sequence[str]) -
     part = panel.subset(used)
     check_rank(part, settings.rank)
     check_regressors(part, names)
-    try:
+    with naming_separation(names):
         solution = fit(part, settings)
-    except SeparationError as error:
-        raise ValueError(separation_message(error, names)) from None
     index = np.zeros(len(used))
     index[used] = solution.theta.index(part)
     return Refit(solution, used, index)

@@ -70,6 +70,11 @@ def read_id(frame: pd.DataFrame, value: Any, role: str, name: str | None = None)
     return values.rename(role if values.name is None else str(values.name))
 
 
+def check_exposure(family: str, given: bool) -> None:
+    if given and family != "poisson":
+        raise ValueError("exposure applies only to IFEPoisson. Use offset.")
+
+
 def read_offsets(frame: pd.DataFrame, given: Mapping[str, Any]) -> dict[str, pd.Series]:
     return {role: aligned(frame, value, role) for role, value in given.items() if value is not None}
 

@@ -25,10 +25,9 @@ _MAX_GRAM = 400
 
 @dataclass(frozen=True)
 class Relaxation:
-    """The second pass's solution, with both passes' tuning parameters."""
+    """The second pass's solution, with its tuning parameter."""
 
     theta: Parameters
-    first_phi: float
     phi: float
     converged: bool
 
@@ -119,4 +118,4 @@ def relax(
     cut = first.truncated(count(first.svd()[1]))
     phi = 1.05 * float(leading(panel, solver.derivatives(cut)[0], 1)[1][0])
     theta, converged = solve(cut, phi)
-    return Relaxation(theta, first_phi, phi, first_converged and converged)
+    return Relaxation(theta, phi, first_converged and converged)
