@@ -1,0 +1,53 @@
+"""A program written for release 0.1.0 keeps its names, arguments and numbers."""
+
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+from fixtures import release
+from helpers import ignoring
+from numpy.testing import assert_allclose
+
+FIXTURES = Path(__file__).parent / "fixtures"
+RELEASED = json.loads((FIXTURES / "release.json").read_text())
+
+pytestmark = pytest.mark.xdist_group("release")
+
+
+@pytest.fixture(scope="module")
+def fits():
+    with ignoring(Warning):
+        return release.fits()
+
+
+def assert_as_released(fits):
+    with ignoring(Warning):
+        tables = release.tabulated(fits)
+    assert set(tables) == {name for name in RELEASED["tables"] if name.split(":")[0] in fits}
+    for name, table in tables.items():
+        then = RELEASED["tables"][name]
+        assert (table["rows"], table["columns"]) == (then["rows"], then["columns"]), name
+        assert_allclose(table["values"], then["values"], rtol=1e-5, atol=1e-6, err_msg=name)
+
+
+def test_numbers_are_those_of_the_release(fits):
+    assert_as_released(fits)
+
+
+def test_results_saved_by_the_release_give_its_numbers():
+    assert_as_released(pickle.loads((FIXTURES / "format1-models.pickle").read_bytes()))
+
+
+def test_every_released_call_is_still_valid(fits):
+    with ignoring(Warning):
+        now = release.interface(fits["logit factors"])
+    assert set(RELEASED["interface"]) <= set(now)
+    for name, then in RELEASED["interface"].items():
+        if then is None:
+            continue
+        by_position = [argument for argument in then if argument[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[name][: len(by_position)] == by_position, name
+        assert [argument for argument in then if argument not in now[name]] == [], name
+        added = [argument for argument in now[name] if argument[0] not in [a[0] for a in then]]
+        assert all(default or kind.startswith("VAR") for _, kind, default in added), name
