@@ -6,17 +6,20 @@ from ifepanel._model import IFELinear, IFELogit, IFEModel, IFEPoisson, IFEProbit
 from ifepanel._present.compare import Comparison, compare
 from ifepanel._present.summary import Summary
 from ifepanel._results.bootstrap import BootstrapResults
+from ifepanel._results.diagnosis import Diagnosis
 from ifepanel._results.effects import APEResults
 from ifepanel._results.fit import IFEResults
 from ifepanel._results.selection import FactorSelection
+from ifepanel._results.sensitivity import Sensitivity
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "APEResults",
     "BootstrapError",
     "BootstrapResults",
     "Comparison",
+    "Diagnosis",
     "DroppedRowsWarning",
     "FactorSelection",
     "IFELinear",
@@ -26,6 +29,7 @@ __all__ = [
     "IFEProbit",
     "IFEResults",
     "IFEWarning",
+    "Sensitivity",
     "Summary",
     "compare",
     "datasets",

@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-import functools
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ifepanel import _losses
-from ifepanel._jit import callback
-
-Array = np.ndarray
+from ifepanel._arrays import Array
 
 
-@functools.cache
-def _compiled_loss(name: str) -> Any:
-    return callback(getattr(_losses, name))
+def _total(values: Array, weights: Array | None) -> float:
+    return float(values.sum() if weights is None else values @ weights)
 
 
 class Family(ABC):
-    """An outcome law. Its compiled loss is the function of the same name in ``_losses``."""
+    """An outcome law. Its compiled loss is the function of the same name in ``_kernels.losses``."""
 
     name: str
     binary = False
@@ -29,12 +23,9 @@ class Family(ABC):
     default_penalty = 0.0
     # Outcomes that only an infinite index fits perfectly.
     extremes: tuple[float, ...] = ()
-    # A Newton step may move an index z by radius * (1 + slack * |z|).
-    radius, slack = np.inf, 0.0
-
-    @property
-    def loss_address(self) -> int:
-        return _compiled_loss(self.name).address
+    # A Newton step may move an index by radius * (1 + slack * depth), where depth is
+    # its distance from the ``centre``, beyond the first ``free`` units.
+    radius, slack, free = np.inf, 0.0, 0.0
 
     @abstractmethod
     def mean(self, z: Array) -> Array: ...
@@ -44,10 +35,11 @@ class Family(ABC):
         """Return the first, second or third derivative of the mean."""
 
     @abstractmethod
-    def loglike(self, y: Array, z: Array) -> float: ...
+    def loglike(self, y: Array, loss: float, weights: Array | None) -> float:
+        """Return the log-likelihood, given the loss measured from a perfect fit."""
 
     @abstractmethod
-    def sample(self, mean: Array, scale: float, rng: np.random.Generator) -> Array: ...
+    def sample(self, mean: Array, scale: float | Array, rng: np.random.Generator) -> Array: ...
 
     def score(self, y: Array, z: Array) -> Array:
         return y - self.mean(z)
@@ -60,12 +52,19 @@ class Family(ABC):
     def bend(self, z: Array) -> Array:
         """Return mean'' / mean', in a form that is safe in the tails."""
 
-    def unit(self, y: Array) -> float:
-        """Return the size of one unit of loss, which makes tolerances scale-free."""
-        return 1.0
+    def link_bend(self, z: Array) -> Array | float:
+        """Return the derivative of log(mean' / variance), which a canonical link makes zero."""
+        return 0.0
 
-    def loss_constant(self, y: Array) -> float:
-        """Return what makes the compiled loss zero at a perfect fit."""
+    def variance(self, z: Array) -> Array:
+        """Return the outcome's variance, up to the linear model's scale."""
+        return self.mean_derivative(z)
+
+    def saturated_loss(self, y: Array, weights: Array | None) -> float:
+        """Return the compiled loss at a perfect fit."""
+        return 0.0
+
+    def centre(self, y: Array) -> float:
         return 0.0
 
     def level(self, y: Array, offset: Array) -> float:
@@ -79,7 +78,10 @@ class _Binary(Family):
     extremes = (0.0, 1.0)
     radius, slack = 2.5, 0.25
 
-    def sample(self, mean: Array, scale: float, rng: np.random.Generator) -> Array:
+    def loglike(self, y: Array, loss: float, weights: Array | None) -> float:
+        return -loss
+
+    def sample(self, mean: Array, scale: float | Array, rng: np.random.Generator) -> Array:
         return rng.random(mean.shape) < mean
 
 
@@ -90,17 +92,14 @@ class Logit(_Binary):
         return special.expit(z)
 
     def mean_derivative(self, z: Array, order: int = 1) -> Array:
-        small = np.exp(-np.abs(z))
-        density = small / (1 + small) ** 2
+        density = np.exp(-np.abs(z))
+        density /= (1 + density) ** 2
         if order == 1:
             return density
         return density * (self.bend(z) if order == 2 else 1 - 6 * density)
 
     def bend(self, z: Array) -> Array:
         return -np.tanh(z / 2)
-
-    def loglike(self, y: Array, z: Array) -> float:
-        return float(special.log_expit((2 * y - 1) * z).sum())
 
     def score(self, y: Array, z: Array) -> Array:
         sign = 2 * y - 1
@@ -126,9 +125,6 @@ class Probit(_Binary):
     def bend(self, z: Array) -> Array:
         return -z
 
-    def loglike(self, y: Array, z: Array) -> float:
-        return float(special.log_ndtr((2 * y - 1) * z).sum())
-
     def score(self, y: Array, z: Array) -> Array:
         sign = 2 * y - 1
         return sign * _mills(sign * z)
@@ -136,11 +132,18 @@ class Probit(_Binary):
     def weight(self, z: Array) -> Array:
         return _mills(z) * _mills(-z)
 
+    def link_bend(self, z: Array) -> Array:
+        return _mills(-z) - _mills(z) - z
+
+    def variance(self, z: Array) -> Array:
+        tail = special.ndtr(-np.abs(z))
+        return tail * (1 - tail)
+
 
 class Poisson(Family):
     name = "poisson"
     extremes = (0.0,)
-    radius = 10.0
+    radius, slack, free = 10.0, 0.25, 20.0
 
     def mean(self, z: Array) -> Array:
         return np.exp(z)
@@ -151,17 +154,17 @@ class Poisson(Family):
     def bend(self, z: Array) -> Array:
         return np.ones_like(z)
 
-    def loglike(self, y: Array, z: Array) -> float:
-        return float((y * z - np.exp(z) - special.gammaln(y + 1)).sum())
+    def loglike(self, y: Array, loss: float, weights: Array | None) -> float:
+        return -loss - self.saturated_loss(y, weights) - _total(special.gammaln(y + 1), weights)
 
-    def sample(self, mean: Array, scale: float, rng: np.random.Generator) -> Array:
+    def sample(self, mean: Array, scale: float | Array, rng: np.random.Generator) -> Array:
         return rng.poisson(mean)
 
-    def unit(self, y: Array) -> float:
-        return float(y.mean())
+    def saturated_loss(self, y: Array, weights: Array | None) -> float:
+        return _total(y - special.xlogy(y, y), weights)
 
-    def loss_constant(self, y: Array) -> float:
-        return float(np.sum(special.xlogy(y, y) - y))
+    def centre(self, y: Array) -> float:
+        return float(np.log(max(y.mean(), 1e-300)))
 
     def level(self, y: Array, offset: Array) -> float:
         return float(np.log(y.sum()) - special.logsumexp(offset))
@@ -182,16 +185,12 @@ class Linear(Family):
     def bend(self, z: Array) -> Array:
         return np.zeros_like(z)
 
-    def loglike(self, y: Array, z: Array) -> float:
-        with np.errstate(divide="ignore"):
-            return float(-len(y) / 2 * (np.log(2 * np.pi * np.mean((y - z) ** 2)) + 1))
+    def loglike(self, y: Array, loss: float, weights: Array | None) -> float:
+        with np.errstate(divide="ignore"):  # the variance is profiled out
+            return float(-len(y) / 2 * (np.log(4 * np.pi * loss / len(y)) + 1))
 
-    def sample(self, mean: Array, scale: float, rng: np.random.Generator) -> Array:
+    def sample(self, mean: Array, scale: float | Array, rng: np.random.Generator) -> Array:
         return mean + np.sqrt(scale) * rng.standard_normal(mean.shape)
-
-    def unit(self, y: Array) -> float:
-        # The noise can be a small part of the outcome's variance.
-        return 1e-4 * float(y.var())
 
     def level(self, y: Array, offset: Array) -> float:
         return float(np.mean(y - offset))

@@ -18,7 +18,7 @@ class IFEWarning(UserWarning):
 
 
 class DroppedRowsWarning(IFEWarning):
-    """Rows with missing values, or separated by additive effects, were left out."""
+    """Rows with missing values or zero weights, or separated by effects, were left out."""
 
 
 class BootstrapError(RuntimeError):
@@ -55,10 +55,24 @@ def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
         raise ValueError(f"{name} must be one of {listed(choices, 9)}; got {value!r}.")
 
 
-def check_integer(name: str, value: Any, least: int) -> int:
+def check_integer(name: str, value: Any, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} can be at most {most:,}; got {int(value):,}. Use fewer.")
     return int(value)
+
+
+def check_flag(name: str, value: Any, *, optional: bool = False) -> None:
+    if not (isinstance(value, bool | np.bool_) or (optional and value in (None, 0, 1))):
+        choices = "True, False or None" if optional else "True or False"
+        raise ValueError(f"{name} must be {choices}; got {value!r}.")
+
+
+def check_n_jobs(n_jobs: Any) -> int:
+    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
+    return int(n_jobs)
 
 
 def check_number(name: str, value: Any, *, zero: bool = False) -> float:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -10,23 +11,35 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import LikelihoodModel
 
-from ifepanel._estimation import prediction
-from ifepanel._estimation.factor_count import select
-from ifepanel._estimation.fitted import Fitted, estimate, read_settings
-from ifepanel._families import FAMILIES, Array
-from ifepanel._inference import profile
+from ifepanel._arrays import Array
+from ifepanel._commands import predict, sensitivity
+from ifepanel._commands.covariance import NONROBUST, read_covariance
+from ifepanel._commands.fit import SolverOptions, estimate, read_slopes
+from ifepanel._commands.records import Fitted
+from ifepanel._commands.select import TEST_REPS, SelectOptions, select
+from ifepanel._families import FAMILIES
 from ifepanel._input import request
 from ifepanel._input.build import build_sample
 from ifepanel._input.formula import Structure
-from ifepanel._input.groups import read_covariance
+from ifepanel._input.request import RowOptions
 from ifepanel._input.sample import Sample
-from ifepanel._messages import check_choice, check_integer, check_number, warn_not_converged
+from ifepanel._kernels import Solution, single_blas_thread, using_cores
+from ifepanel._messages import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    warn_not_converged,
+)
 from ifepanel._optimize.fit import Settings, fit_effects
-from ifepanel._optimize.threads import single_blas_thread
-from ifepanel._panel import Panel, Parameters
+from ifepanel._panel import Panel
+from ifepanel._parameters import Parameters
 from ifepanel._results.fit import IFEResults
 from ifepanel._results.selection import FactorSelection
+from ifepanel._results.sensitivity import Sensitivity, tabulate
 from ifepanel._saving import Storable
+from ifepanel._statistics import profile
+from ifepanel._statistics.parallel import Workers
 
 Model = TypeVar("Model", bound="IFEModel")
 
@@ -50,14 +63,16 @@ class IFEModel(Storable, LikelihoodModel):
     entity, time : array_like
         Each row's labels, of any type. They may be left out if ``exog`` has an
         (entity, time) MultiIndex.
-    n_factors : int or "auto"
-        The number of factors.
+    n_factors : int, "test" or "auto"
+        The number of factors, or how :meth:`select_factors` should choose it.
     entity_effects, time_effects : bool
         Whether to add additive effects.
     offset : array_like, optional
         Added to the index with a slope of one.
     exposure : array_like, optional
         Poisson only: its log is added to the index.
+    weights : array_like, optional
+        Each row's log-likelihood is multiplied by its weight. Their scale does not matter.
     missing : {"drop", "raise"}
         Whether rows with missing values are dropped and counted, or refused.
 
@@ -67,7 +82,7 @@ class IFEModel(Storable, LikelihoodModel):
         The rows used, in the input's order.
     formula : str or None
         The formula, if there was one.
-    n_factors : int or "auto"
+    n_factors : int, "test" or "auto"
         The number of factors asked for.
     """
 
@@ -85,16 +100,16 @@ class IFEModel(Storable, LikelihoodModel):
         time_effects: bool = False,
         offset: Any = None,
         exposure: Any = None,
+        weights: Any = None,
         missing: str = "drop",
     ) -> None:
-        if not (isinstance(n_factors, str) and n_factors == "auto"):
-            n_factors = check_integer("n_factors (unless 'auto')", n_factors, 0)
-        for name, flag in (("entity_effects", entity_effects), ("time_effects", time_effects)):
-            if not isinstance(flag, bool | np.bool_):
-                raise ValueError(f"{name} must be True or False; got {flag!r}.")
+        if not (isinstance(n_factors, str) and n_factors in ("auto", "test")):
+            n_factors = check_integer("n_factors (unless 'test' or 'auto')", n_factors, 0)
+        check_flag("entity_effects", entity_effects)
+        check_flag("time_effects", time_effects)
         structure = Structure(n_factors, bool(entity_effects), bool(time_effects))
-        offsets = {"offset": offset, "exposure": exposure}
-        self._read(request.from_arrays(endog, exog, entity, time, offsets, structure), missing)
+        options = RowOptions(entity, time, offset, exposure, weights)
+        self._read(request.from_arrays(endog, exog, options, structure), missing)
 
     @classmethod
     def from_formula(
@@ -106,6 +121,8 @@ class IFEModel(Storable, LikelihoodModel):
         time: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        weights: Any = None,
+        subset: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> Model:
@@ -114,9 +131,10 @@ class IFEModel(Storable, LikelihoodModel):
         Parameters
         ----------
         formula : str
-            Left of the bar, patsy's language and ``lag(x, k)``; there is no intercept
-            unless it says ``1 +``. Right of it, ``factors(R)`` or ``factors(auto)``, and
-            the entity or time variable for additive effects. It is evaluated as Python.
+            Left of the bar, patsy's language with ``lag(x, k)``, ``lead(x, k)`` and
+            ``offset(x)``; there is no intercept unless it says ``1 +``. Right of it,
+            ``factors(R)``, ``factors(test)`` or ``factors(auto)``, and effects to absorb:
+            ``firm``, ``region^year`` or ``firm[year]``. It is evaluated as Python.
         data : DataFrame, dict or PanelData
             One row for each entity and period, from pandas or polars. It is not changed.
         entity, time : str or array_like, optional
@@ -125,6 +143,10 @@ class IFEModel(Storable, LikelihoodModel):
             Added to the index with a slope of one.
         exposure : str or array_like, optional
             Poisson only: its log is added to the index.
+        weights : str or array_like, optional
+            Each row's log-likelihood is multiplied by its weight. Their scale does not matter.
+        subset : array_like, optional
+            A mask or index labels. As in statsmodels, the data are cut before anything else.
         missing : {"drop", "raise"}
             Whether rows with missing values are dropped and counted, or refused.
         eval_env : int, dict or patsy.EvalEnvironment
@@ -148,9 +170,9 @@ class IFEModel(Storable, LikelihoodModel):
             eval_env = patsy.EvalEnvironment([eval_env] if isinstance(eval_env, Mapping) else [])
         environment = patsy.EvalEnvironment.capture(eval_env, reference=1)
         namespace = environment.with_outer_namespace({"np": np}).namespace
-        offsets = {"offset": offset, "exposure": exposure}
+        options = RowOptions(entity, time, offset, exposure, weights)
         model = cls.__new__(cls)
-        model._read(request.from_formula(formula, data, entity, time, offsets, namespace), missing)
+        model._read(request.from_formula(formula, data, options, subset, namespace), missing)
         return model
 
     @single_blas_thread()
@@ -161,7 +183,14 @@ class IFEModel(Storable, LikelihoodModel):
             )
         check_choice("missing", missing, ["drop", "raise"])
         request.check_exposure(self._family, "exposure" in asked.offsets)
-        self._attach(build_sample(asked, FAMILIES[self._family], missing), asked.frame)
+        try:
+            sample = build_sample(asked, FAMILIES[self._family], missing)
+        except MemoryError:
+            raise ValueError(
+                f"The design of {len(asked.frame):,} rows does not fit in memory. Use fewer "
+                "regressors, and put sets of dummies after the bar."
+            ) from None
+        self._attach(sample, asked.frame)
 
     def _attach(self, sample: Sample, source: pd.DataFrame | None) -> None:
         self._sample, self._source = sample, source
@@ -170,7 +199,7 @@ class IFEModel(Storable, LikelihoodModel):
         names, rows = sample.design.names, sample.kept_rows
         y, x, index = np.zeros(0), np.zeros((0, len(names))), None
         if rows is not None:
-            in_order = (np.diff(rows.positions) > 0).all()
+            in_order = (rows.positions[1:] > rows.positions[:-1]).all()
             order = slice(None) if in_order else np.argsort(rows.positions)
             y, x = rows.panel.y[order], rows.panel.x[order]
             index = rows.index if len(y) == len(rows.index) else rows.index[rows.positions[order]]
@@ -178,6 +207,7 @@ class IFEModel(Storable, LikelihoodModel):
         LikelihoodModel.__init__(
             self, endog, pd.DataFrame(x, index, names, copy=False), hasconst=False
         )
+        self.k_constant = int(sample.has_level)
         if rows is None:
             self.endog = self.exog = None
 
@@ -195,26 +225,29 @@ class IFEModel(Storable, LikelihoodModel):
         if fitted.settings.method == "newton":
             self._last = fitted.point.theta, fitted.settings.penalty
 
-    @single_blas_thread()
     def fit(
         self,
         *,
         method: str = "newton",
         penalty: float | None = None,
-        n_starts: int = 1,
-        cov_type: str = "nonrobust",
+        n_starts: int | None = None,
+        start_params: Any = None,
+        cov_type: str = NONROBUST,
         groups: Any = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
         max_factors: int | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
         rng: Any = None,
+        n_jobs: int = -1,
+        disp: bool | None = None,
     ) -> IFEResults:
         r"""Estimate the slopes and the effects.
 
         The estimate minimises
-        :math:`-\ell(\beta, A, G) + \frac{\text{penalty}}{2}(\|A\|_F^2 + \|G\|_F^2)`,
-        from a nuclear-norm start. The linear model has half the sum of squares for
-        :math:`-\ell`.
+        :math:`-\ell(\beta, A, G) + \frac{\text{penalty}}{2}(\|A\|_F^2 + \|G\|_F^2)`.
+        The linear model has half the sum of squares for :math:`-\ell`.
 
         Parameters
         ----------
@@ -222,56 +255,140 @@ class IFEModel(Storable, LikelihoodModel):
             Damped Newton, or the paper's unpenalised gradient descent.
         penalty : float, optional
             By default 0.1 for logit and probit and 0 otherwise. Where Poisson effects
-            diverge at the default, a small penalty is chosen, with a warning.
-        n_starts : int
-            The number of starts; all but the first are random. The best optimum is kept.
-        cov_type : {"nonrobust", "robust", "cluster"}
-            The covariance of the slopes and of the partial effects.
+            diverge at the default, a light penalty is chosen, with a warning.
+        n_starts : int, optional
+            By default the fit searches for the best optimum, for as long as its starts
+            disagree. A number asks for the nuclear-norm start and that many less one
+            random ones. Gradient descent does not search.
+        start_params : array_like, optional
+            Slopes from which the first start is made.
+        cov_type : {"nonrobust", "robust", "HC0", "HC1", "cluster", "driscoll-kraay"}
+            The covariance of the slopes and of the partial effects. With weights the
+            default is "robust".
         groups : str, array_like or a pair of them, optional
             One or two cluster variables. By default the entity.
+        cov_kwds : dict, optional
+            ``groups`` or, for Driscoll-Kraay, ``maxlags``; and ``use_correction``.
+        use_t : bool, optional
+            Whether tests use the t distribution. By default only the linear model's do.
         max_factors : int, optional
-            With ``factors(auto)``, the most to consider.
+            With ``factors(test)`` or ``factors(auto)``, the most to consider.
         maxiter : int, optional
             By default 500 for Newton and 10,000 for gradient descent.
         tol : float, optional
             The Newton decrement, or the relative fall in gradient descent, at which to
             stop. By default 1e-8.
         rng : int or numpy.random.Generator, optional
-            Seeds the random starts. By default they are the same in every run.
+            Seeds the random starts and the factor test. By default they are the same in
+            every run.
+        n_jobs : int
+            The most cores that a large fit may use; -1 allows all. It changes no number.
+        disp : bool, optional
+            Whether to show the search's progress. By default it appears after two seconds.
 
         Returns
         -------
         IFEResults
         """
-        settings = read_settings(self._sample, method, penalty, n_starts, maxiter, tol, rng)
-        covariance, description = read_covariance(self._sample, self._source, cov_type, groups)
-        fitted = estimate(self._sample, settings, covariance, description, max_factors)
+        sample, asked = self._sample, self._sample.structure.n_factors
+        options = SolverOptions(method, penalty, n_starts, maxiter, tol, rng)
+        settings, workers = options.settings(sample.family), Workers.checked(n_jobs, disp, "disp")
+        choice = read_covariance(sample, self._source, cov_type, groups, cov_kwds, use_t)
+        names = sample.design.names
+        start = None if start_params is None else read_slopes(names, start_params, "start_params")
+        if max_factors is not None and not isinstance(asked, str):
+            raise ValueError("max_factors applies only with factors(test) or factors(auto).")
+        with using_cores(workers.n_jobs):
+            selection = None
+            if isinstance(asked, str):
+                how = "ratio" if asked == "auto" else asked
+                selection = select(sample, SelectOptions(how, max_factors, settings.seed, workers))
+            settings = replace(settings, rank=selection.n_factors if selection else int(asked))
+            fitted = estimate(
+                sample, settings, choice, selection=selection, start=start, workers=workers
+            )
         self._remember(fitted)
         return IFEResults._from_parts(fitted, fitted.slopes, fitted.point, self)
 
-    @single_blas_thread()
-    def select_factors(self, max_factors: int | None = None) -> FactorSelection:
-        """Choose the number of factors by the ratio of singular values.
+    def select_factors(
+        self,
+        max_factors: int | None = None,
+        *,
+        method: str = "ratio",
+        reps: int = TEST_REPS,
+        rng: Any = None,
+        n_jobs: int = -1,
+        progress: bool | None = None,
+    ) -> FactorSelection:
+        """Choose the number of factors.
 
         Parameters
         ----------
         max_factors : int, optional
             The most to consider. By default 5, or fewer in a small panel.
+        method : {"ratio", "test", "ic1", "ic2", "ic3", "pc1", "pc2", "pc3"}
+            The paper's ratio of singular values; a sequential test at 5%, which is right
+            more often; or, for the linear model, a criterion of Bai and Ng (2002).
+        reps : int
+            The test's draws for each count.
+        rng : int or numpy.random.Generator, optional
+            Seeds those draws. By default they are the same in every run.
+        n_jobs, progress
+            As in :meth:`IFEResults.bootstrap`.
 
         Returns
         -------
         FactorSelection
         """
-        return FactorSelection(select(self._sample, max_factors))
+        options = SelectOptions.checked(method, max_factors, reps, rng, n_jobs, progress)
+        with using_cores(options.workers.n_jobs):
+            return FactorSelection(select(self._sample, options))
+
+    def sensitivity(
+        self,
+        n_factors: Iterable[int] = sensitivity.COUNTS,
+        *,
+        penalty: float | Iterable[float] | None = None,
+        correction: str | None = None,
+        alpha: float = 0.05,
+        reps: int | None = None,
+        rng: Any = None,
+        **options: Any,
+    ) -> Sensitivity:
+        """Show how the slopes depend on the number of factors, and on the penalty.
+
+        Parameters
+        ----------
+        n_factors : iterable of int
+            The counts to fit.
+        penalty : float or iterable of float, optional
+            The penalties to fit with each count. By default the fit's own.
+        correction : str, optional
+            A method of :meth:`IFEResults.bias_corrected` to apply to each fit.
+        alpha : float
+            One minus the intervals' level.
+        reps, rng
+            Passed to the correction.
+        **options
+            Passed to :meth:`fit`, such as ``cov_type``.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        grid = sensitivity.read_grid(self._sample, n_factors, penalty)
+
+        def fit(count: int, weight: float | None) -> IFEResults:
+            model = self._from_parts(sensitivity.with_factors(self._sample, count), self._source)
+            return model.fit(penalty=weight, **options)
+
+        draws = {"rng": rng} | ({} if reps is None else {"reps": reps})
+        draws |= {"n_jobs": options.get("n_jobs", -1)}
+        return tabulate(fit, grid, alpha, correction, draws)
 
     @single_blas_thread()
-    def _profiled(self, params: Any, penalty: float | None) -> tuple[Panel, Parameters, float]:
-        names, panel = self._sample.design.names, self._sample.panel
-        if isinstance(params, pd.Series) and set(params.index) == set(names):
-            params = params[names]
-        slopes = np.atleast_1d(np.asarray(params, dtype=float))
-        if slopes.shape != (len(names),) or not np.isfinite(slopes).all():
-            raise ValueError(f"params must be {len(names)} finite slopes; got {params!r}.")
+    def _profiled(self, params: Any, penalty: float | None) -> tuple[Panel, Solution]:
+        panel, slopes = self._sample.panel, read_slopes(self._sample.design.names, params, "params")
         if self._last is None:
             self.fit(penalty=penalty)
         assert self._last is not None
@@ -280,7 +397,7 @@ class IFEModel(Storable, LikelihoodModel):
         solution = fit_effects(panel, start, slopes, Settings(start.rank, penalty))
         if not solution.converged:
             warn_not_converged("The effects did not converge at these slopes. Raise the penalty.")
-        return panel, solution.theta, penalty
+        return panel, solution
 
     def loglike(self, params: Any, *, penalty: float | None = None) -> float:
         """Return the penalised log-likelihood of the slopes, with the effects profiled out.
@@ -324,8 +441,11 @@ class IFEModel(Storable, LikelihoodModel):
         exposure: Any = None,
     ) -> pd.Series:
         """Predict as :meth:`IFEResults.predict` does, with the effects fitted at ``params``."""
-        theta, offsets = self._profiled(params, None)[1], {"offset": offset, "exposure": exposure}
-        return prediction.predict(self._sample, theta, exog, which, (entity, time), offsets)
+        theta, options = (
+            self._profiled(params, None)[1].theta,
+            RowOptions(entity, time, offset, exposure),
+        )
+        return predict.predict(self._sample, theta, exog, which, options)
 
 
 class IFELogit(IFEModel):
@@ -350,7 +470,7 @@ class IFEPoisson(IFEModel):
     """Poisson with interactive fixed effects: E(y) = exp(z).
 
     It takes the arguments of :class:`IFEModel`. The outcome is a count, or any
-    non-negative flow; fit the latter with ``cov_type="robust"``.
+    non-negative flow; for a flow, only robust inference is valid.
     """
 
     _family = "poisson"

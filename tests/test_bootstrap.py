@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import ifepanel as ife
-from ifepanel._estimation import resampling
-from ifepanel._optimize.solver import Solver
+from ifepanel._commands import bootstrap
+from ifepanel._kernels import Solver
 
 
 def generator(seed, number):
@@ -87,7 +87,7 @@ def test_draws_are_kept(res, monkeypatch):
     first = res.bootstrap(reps=59, rng=4).draws
     res.bootstrap(reps=49, rng=5)
     with monkeypatch.context() as patch:
-        patch.setattr(resampling, "draw", None)
+        patch.setattr(bootstrap, "simulate", None)
         assert len(res.bootstrap().draws) == 49
         assert res.bootstrap(reps=59, rng=4).draws.equals(first)
         assert_allclose(res.bias_corrected("bootstrap-mean").bse, first.std())
@@ -159,7 +159,7 @@ def test_failed_draws_are_counted_and_too_many_are_an_error():
     ],
 )
 def test_options_are_checked_before_any_draw(res, monkeypatch, options, message):
-    monkeypatch.setattr(resampling, "draw", None)
+    monkeypatch.setattr(bootstrap, "simulate", None)
     with pytest.raises(ValueError, match=message):
         res.bootstrap_ci(**options)
 

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from helpers import fit, panel, python
 from numpy.testing import assert_array_equal
 
-from ifepanel._inference import bootstrap
+from ifepanel._statistics import bootstrap
 
 FORMULAS = ["y ~ x + d | factors(1)", "y ~ x + np.sqrt(w) + center(lag(y)) | year + factors(1)"]
 
@@ -102,7 +102,7 @@ with joblib.parallel_config(backend="loky"):
 def test_ctrl_c_stops_the_draws_and_leaves_the_results_usable(n_jobs):
     script = f"""
 import os, signal, time, ifepanel as ife
-from ifepanel._inference import bootstrap
+from ifepanel._statistics import bootstrap
 signal.signal(signal.SIGINT, signal.default_int_handler)
 data = ife.datasets.simulate(30, 20, rng=0)
 res = ife.IFELogit.from_formula("y ~ x | factors(2)", data, entity="entity", time="time").fit()

@@ -48,6 +48,8 @@ def test_every_released_call_is_still_valid(fits):
             continue
         by_position = [argument for argument in then if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(by_position)] == by_position, name
-        assert [argument for argument in then if argument not in now[name]] == [], name
+        # Leaving n_starts out now asks for a search; every number keeps its meaning.
+        changed = [argument[0] for argument in then if argument not in now[name]]
+        assert changed == ["n_starts"] * (name == "model.fit"), name
         added = [argument for argument in now[name] if argument[0] not in [a[0] for a in then]]
         assert all(default or kind.startswith("VAR") for _, kind, default in added), name

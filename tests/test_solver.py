@@ -15,10 +15,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import ifepanel as ife
 from ifepanel._families import FAMILIES
-from ifepanel._optimize import workspace
-from ifepanel._optimize.layout import Layout
-from ifepanel._optimize.solver import Solver
-from ifepanel._panel import Panel, Parameters
+from ifepanel._kernels import Layout, Solver, workspace
+from ifepanel._panel import Panel
+from ifepanel._parameters import Parameters
 
 
 def objective_and_point(res, data, family):
@@ -116,7 +115,9 @@ def test_compiled_derivatives_are_accurate_far_into_the_tails(family):
     z = np.tile(np.linspace(-40, 40 if family != "poisson" else 10, 161), 2)
     y, n = np.repeat([0.0, 1.0], 161), 322
     cells = Panel(FAMILIES[family], y, np.zeros((n, 0)), z, np.arange(n), np.zeros(n, int), n, 1)
-    score, curvature = Solver(Layout(cells)).derivatives(Parameters.zero(cells))
+    solver = Solver(Layout(cells))
+    solver.evaluate(Parameters.zero(cells))
+    score, curvature = solver.score(), solver.curvature()
     h = 1e-5
     slope = (loss(family, y, z + h) - loss(family, y, z - h)) / (2 * h)
     assert_allclose(score, -slope, rtol=1e-6, atol=1e-9)

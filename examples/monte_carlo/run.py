@@ -4,7 +4,8 @@
     python examples/monte_carlo/run.py --quick
 
 Every finished replication is appended to a file at once. After a kill, the same
-command goes on from there.
+command goes on from there. The paper's methods are fitted from one start, as in the
+paper; the robust method follows a default fit, which searches.
 """
 
 from __future__ import annotations
@@ -23,6 +24,8 @@ from studies import STUDIES, Cell, Row, replicate
 from tqdm import tqdm
 
 NULL = 0.7  # the false value whose rejection rate the paper reports
+# What a Dask worker needs, each after those that it imports.
+MODULES = ["designs", "dependent", "panels", "recording", "robustness", "checks", "studies"]
 
 
 def finished(file: Path) -> list[Row]:
@@ -71,6 +74,8 @@ def _measures(rows: pd.DataFrame) -> dict[str, float]:
         "coverage_se": np.sqrt(coverage * (1 - coverage) / n),
         "rejection": ((good.lower > NULL) | (good.upper < NULL)).mean(),
         "length": length[np.isfinite(length)].mean(),
+        "median_length": length.median(),
+        "warned": good.warned.astype(float).mean(),
         "unbounded": int(np.isinf(length).sum()),
         "lower_miss": (good.truth < good.lower).mean(),
         "upper_miss": (good.truth > good.upper).mean(),
@@ -80,7 +85,7 @@ def _measures(rows: pd.DataFrame) -> dict[str, float]:
 def summarise(records: list[Row]) -> tuple[pd.DataFrame, pd.Series]:
     """Return the measures by cell, parameter and method, and the count of each failure."""
     keys = [*records[0]["cell"], "parameter", "method"]
-    columns = [*keys, "truth", "estimate", "lower", "upper", "failed_draws", "error"]
+    columns = [*keys, "truth", "estimate", "lower", "upper", "failed_draws", "warned", "error"]
     rows = pd.DataFrame([r["cell"] | row for r in records for row in r["rows"]], columns=columns)
     table = [
         dict(zip(keys, key, strict=True)) | _measures(group)
@@ -97,8 +102,8 @@ def backend(address: str | None) -> Iterator[Any]:
     from distributed import Client
 
     with Client(address) as client, joblib.parallel_config(backend="dask"):
-        for module in ("designs.py", "studies.py"):
-            client.upload_file(str(Path(__file__).with_name(module)))
+        for module in MODULES:
+            client.upload_file(str(Path(__file__).with_name(f"{module}.py")))
         yield
 
 
@@ -106,6 +111,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; by default all")
     parser.add_argument("--quick", action="store_true", help="two small replications of each cell")
+    parser.add_argument("--only", metavar="TEXT", help="only the cells whose settings contain this")
     parser.add_argument("--replications", type=int)
     parser.add_argument("--draws", type=int)
     parser.add_argument("--seed", type=int, default=0)
@@ -123,9 +129,14 @@ def main() -> None:
     with backend(options.dask):
         for name in options.studies or STUDIES:
             study = STUDIES[name]
-            replications = options.replications or (2 if options.quick else study.replications)
+            replications = options.replications or min(
+                2 if options.quick else np.inf, study.replications
+            )
             draws = study.draws and (options.draws or (39 if options.quick else study.draws))
-            table, failures = summarise(run(name, study.cells, replications, draws, options))
+            cells = [cell for cell in study.cells if (options.only or "") in str(cell)]
+            if not cells:
+                parser.error(f"no cell of {name} contains {options.only!r}")
+            table, failures = summarise(run(name, cells, replications, draws, options))
             table.round(5).to_csv(options.output / f"{name}.csv", index=False)
             means = table.assign(relative_bias=table.relative_bias.abs()).groupby(
                 "method", sort=False

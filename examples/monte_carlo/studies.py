@@ -1,71 +1,52 @@
-"""What each study computes in one replication. Only ifepanel's public interface is used."""
+"""What each study computes in one replication. Only ifepanel's public interface is used.
+
+The studies of the paper's methods fit from one start, as the paper does.
+"""
 
 from __future__ import annotations
 
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
+import checks
 import numpy as np
+import robustness
+from dependent import DEPENDENT, EXTENDED
 from designs import DESIGNS
+from panels import PANELS
+from recording import (
+    RECIPE,
+    Cell,
+    Methods,
+    Row,
+    byby_recipe,
+    draw_options,
+    model_of,
+    point,
+    rows_of,
+    with_effects,
+)
 
 import ifepanel as ife
 
-MODELS = {"logit": ife.IFELogit, "probit": ife.IFEProbit, "poisson": ife.IFEPoisson}
-# Pairs of penalty and draw_penalty.
+# Pairs of penalty and draw_penalty. The recipe lies midway between the two best.
 CANDIDATES = [(0.1, 1.25), (0.3, 1.25), (0.5, 1.25), (0.3, 1.5), (0.4, 1.5)]
-RECIPE = (0.35, 1.5)  # midway between the two best candidates
 SLOPE = {"x": 0.5}
-
-Cell = dict[str, Any]
-Row = dict[str, Any]
-Methods = dict[str, Callable[[], Any]]
-
-
-def _model(family: str, formula: str, data: Any) -> ife.IFEModel:
-    return MODELS[family].from_formula(formula, data, entity="entity", time="time")
 
 
 def _paper_model(cell: Cell, rng: np.random.Generator) -> ife.IFEModel:
     family, size = cell["family"], (cell.get("N", 30), cell["T"])
     design = {"scenario": cell["scenario"], "n_factors": cell.get("factors", 2)}
     data = ife.datasets.simulate(*size, family=family, rng=rng, **design)
-    return _model(family, "y ~ x | factors(2)", data)
-
-
-def _draws(count: int, rng: np.random.Generator) -> dict[str, Any]:
-    return {"reps": count, "rng": int(rng.integers(2**63)), "n_jobs": 1, "progress": False}
-
-
-def _rows(methods: Methods, truth: dict[str, float], prefix: str = "") -> Iterator[Row]:
-    """Run each method. One that fails gives rows too, so that it is counted."""
-    names = [name for name in truth if name.startswith("APE ") == bool(prefix)]
-    for method, run in methods.items():
-        error, found = None, {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # what they report is recorded instead
-            try:
-                result = run()
-                table = np.column_stack([result.params, result.conf_int()])
-                found = dict(zip(prefix + result.params.index, table.tolist(), strict=True))
-                lost = result.bootstrap().n_failed if result.cov_type == "bootstrap" else 0
-                error = None if result.converged else "not converged"
-            except (ValueError, ife.BootstrapError) as problem:
-                error = str(problem)[:80]
-        for name in names:
-            row = {"method": method, "parameter": name, "truth": truth[name]}
-            if error or np.isnan(found[name]).any():
-                yield row | {"error": error or "the interval is undefined"}
-            else:
-                numbers = zip(["estimate", "lower", "upper"], found[name], strict=True)
-                yield row | dict(numbers) | {"failed_draws": lost}
+    return model_of(family, "y ~ x | factors(2)", data)
 
 
 def paper(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
-    fit, draws = cache(_paper_model(cell, rng).fit), _draws(count, rng)
+    fit, draws = cache(partial(_paper_model(cell, rng).fit, n_starts=1)), draw_options(count, rng)
 
     def corrected(method: str, **options: Any) -> Callable[[], Any]:
         return lambda: fit().bias_corrected(method, **options)
@@ -79,33 +60,32 @@ def paper(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     }
     for name in ("Log", "Box-Cox", "Yeo-Johnson"):
         methods[name] = corrected("bootstrap-median", transform=name.lower(), **draws)
-    return _rows(methods, SLOPE)
+    return rows_of(methods, SLOPE)
 
 
 def gradient(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
-    return _rows({"MLE": partial(_paper_model(cell, rng).fit, method="gradient", tol=1e-6)}, SLOPE)
-
-
-def _recipe(model: ife.IFEModel, penalties: tuple[float, float], draws: dict[str, Any]) -> Any:
-    fit = model.fit(penalty=penalties[0])
-    return fit.bias_corrected("bootstrap-mean", draw_penalty=penalties[1], **draws)
+    return rows_of(
+        {"MLE": partial(_paper_model(cell, rng).fit, method="gradient", tol=1e-6)}, SLOPE
+    )
 
 
 def tuning(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
-    model, draws = _paper_model(cell, rng), _draws(count, rng)
-    return _rows({f"{a}/{b}": partial(_recipe, model, (a, b), draws) for a, b in CANDIDATES}, SLOPE)
+    model, draws = _paper_model(cell, rng), draw_options(count, rng)
+    return rows_of(
+        {f"{a}/{b}": partial(by_recipe, model, (a, b), draws) for a, b in CANDIDATES}, SLOPE
+    )
 
 
 def recipe(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     model = _paper_model(cell, rng)
-    return _rows({"Recipe": partial(_recipe, model, RECIPE, _draws(count, rng))}, SLOPE)
+    return rows_of({"Recipe": partial(by_recipe, model, RECIPE, draw_options(count, rng))}, SLOPE)
 
 
 def beyond(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     design = DESIGNS[cell["design"]]
     data, truth = design.simulate(rng)
-    model, draws = _model(design.family, design.formula, data), _draws(count, rng)
-    fit = cache(model.fit)
+    model, draws = model_of(design.family, design.formula, data), draw_options(count, rng)
+    fit = cache(partial(model.fit, n_starts=1))
 
     def median(transform: str | None) -> Any:
         return fit().bias_corrected("bootstrap-median", transform=transform, **draws)
@@ -115,10 +95,14 @@ def beyond(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
         "Analytical": cache(lambda: fit().bias_corrected("analytical")),
         "Boot-Median": cache(partial(median, None)),
         "Yeo-Johnson": cache(partial(median, "yeo-johnson")),
-        "Recipe": cache(partial(_recipe, model, RECIPE, draws)),
+        "Recipe": cache(partial(by_recipe, model, RECIPE, draws)),
     }
-    yield from _rows(slopes, truth)
-    yield from _rows({name: lambda r=run: r().ape() for name, run in slopes.items()}, truth, "APE ")
+    return with_effects(slopes, truth)
+
+
+def robust(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
+    run = partial(robustness.robust_of, _paper_model(cell, rng), draw_options(count, rng))
+    return rows_of({"Robust": run}, SLOPE)
 
 
 def selector(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
@@ -128,8 +112,8 @@ def selector(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
         chosen = _paper_model(cell, rng).select_factors(max_factors=5).n_factors
     if any("converge" in str(warning.message) for warning in caught):
         yield row | {"error": "not converged"}
-    else:  # the coverage of this one-point interval is the share of right answers
-        yield row | {"estimate": chosen, "lower": chosen, "upper": chosen, "failed_draws": 0}
+    else:
+        yield point("Selector", "count", cell["factors"], chosen)
 
 
 @dataclass(frozen=True)
@@ -156,13 +140,60 @@ SIZES = [
     for family in BINARY
     for n, t in ((30, 20), (30, 40), (50, 50), (100, 100))
 ]
+TESTED = [
+    {"family": family, "factors": factors, "N": n, "T": t, "rho": rho}
+    for factors in (2, 0)
+    for families, sizes, rho in (
+        (BINARY, ((30, 20), (30, 40), (50, 50), (100, 100)), 0.0),
+        (("poisson", "linear"), ((30, 20), (100, 100)), 0.0),
+        (("probit", "linear"), ((100, 20),), 0.5),
+    )
+    for family in families
+    for n, t in sizes
+]
+FITS = [
+    {"panel": name, "level": level, "factors": factors}
+    for name in PANELS
+    for level in (("two-way",) if name == "trade 1986" else ("none", "intercept", "two-way"))
+    for factors in (1, 2, 3)
+]
+FAULTY = [
+    {"family": family, "fault": fault}
+    for family in checks.SOUND
+    for fault in ["none", *checks.FAULTS]
+    if (fault, family) not in [("dispersion", "probit"), ("serial correlation", "poisson")]
+    if {"rival optima": "linear", "perfect predictions": "probit"}.get(fault, family) == family
+]
+
+
+def _designs(names: Iterable[str]) -> list[Cell]:
+    return [{"design": name} for name in names]
+
+
 STUDIES = {
     "paper": Study(paper, CELLS, 1000, 399, 1),
     "gradient": Study(gradient, CELLS, 1000, 0, 1),
     "tuning": Study(tuning, [cell for cell in CELLS if cell["T"] == 20], 300, 79, 2),
     "recipe": Study(recipe, CELLS, 500, 199, 3),
-    "beyond": Study(beyond, [{"design": name} for name in DESIGNS], 300, 199, 4),
+    "beyond": Study(beyond, _designs(DESIGNS), 300, 199, 4),
     "selector": Study(selector, SIZES, 200, 0, 5),
+    "robust": Study(robust, CELLS, 500, 99, 6),
+    "dependent": Study(robustness.dependent, _designs(DEPENDENT), 500, 99, 7),
+    "extended": Study(robustness.dependent, _designs(EXTENDED), 300, 99, 8),
+    "placebo": Study(
+        robustness.placebo, [{"panel": n} for n in PANELS if PANELS[n].placebo], 400, 99, 9
+    ),
+    "optima": Study(checks.optima, FITS, 1, 100, 10),
+    "test": Study(checks.factor_test, TESTED, 200, 0, 11),
+    "chosen": Study(robustness.after_the_test, _designs(DEPENDENT), 200, 99, 12),
+    "weak": Study(
+        robustness.weak,
+        [{"strength": s} for s in (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.5, 1.0)],
+        300,
+        99,
+        13,
+    ),
+    "diagnosis": Study(checks.diagnosis, FAULTY, 200, 0, 14),
 }
 
 
@@ -171,4 +202,7 @@ def replicate(name: str, cell: Cell, replication: int, draws: int, seed: int) ->
     study = STUDIES[name]
     key = zlib.crc32(repr(sorted(cell.items())).encode())
     rng = np.random.default_rng([seed, study.stream, key, replication])
-    return {"cell": cell, "replication": replication, "rows": list(study.compute(cell, draws, rng))}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # what they report is recorded instead
+        rows = list(study.compute(cell, draws, rng))
+    return {"cell": cell, "replication": replication, "rows": rows}

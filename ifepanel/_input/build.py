@@ -1,4 +1,4 @@
-"""Check the user's rows, drop those that cannot be used, and assemble the sample."""
+"""Turn a request into a checked sample, stage by stage."""
 
 from __future__ import annotations
 
@@ -7,197 +7,206 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ifepanel._families import Array, Family
-from ifepanel._inference.identification import check_rank, check_regressors
-from ifepanel._input.columns import clean, is_numeric, numbers, require_finite
-from ifepanel._input.design import Design, learn_design
-from ifepanel._input.expressions import Columns
-from ifepanel._input.ids import encode, locate, time_steps, unordered_message
-from ifepanel._input.lags import complete, lagged, take, warn_of_plain_lags
-from ifepanel._input.request import Request, total_offset
+from ifepanel._arrays import Array
+from ifepanel._families import Family
+from ifepanel._input.cells import Cells, assemble, one_column, read_outcome
+from ifepanel._input.coding import code_term, learn_design
+from ifepanel._input.columns import clean, numbers, take
+from ifepanel._input.design import Design
+from ifepanel._input.ids import locate
+from ifepanel._input.lags import warn_of_plain_lags
+from ifepanel._input.redundancy import without_redundant
+from ifepanel._input.request import Request
+from ifepanel._input.rows import (
+    Complete,
+    Evaluated,
+    Ids,
+    drop_incomplete,
+    evaluate_terms,
+    number_ids,
+)
 from ifepanel._input.sample import Counts, Dimension, Rows, Sample
-from ifepanel._messages import DroppedRowsWarning, listed, warn
+from ifepanel._messages import DroppedRowsWarning, warn
+from ifepanel._optimize.counting import check_rank
+from ifepanel._optimize.separation import unseparated
 from ifepanel._panel import Panel
 
 
 @dataclass(frozen=True)
-class _Ids:
-    """Codes for every input row (-1 if missing), and the labels that they point to."""
+class Regressors:
+    """The design, the panel with its columns, and the values of the factors that are computed."""
 
-    entity: Array
-    time: Array
-    entities: pd.Index
-    periods: pd.Index
-    steps: Array | None
-
-    def sorted_rows(self, request: Request) -> Array:
-        """Return the rows that have both ids, by entity and period; refuse repeated pairs."""
-        rows = np.flatnonzero((self.entity >= 0) & (self.time >= 0))
-        keys = self.entity[rows] * len(self.periods) + self.time[rows]
-        order = np.argsort(keys, kind="stable")
-        repeats = rows[order[1:][np.diff(keys[order]) == 0]]
-        if len(repeats):
-            first = repeats[:20]
-            pairs = zip(
-                self.entities[self.entity[first]], self.periods[self.time[first]], strict=True
-            )
-            raise ValueError(
-                f"The data have {len(repeats):,} duplicate ({request.entity.name}, "
-                f"{request.time.name}) pairs, such as {listed(list(dict.fromkeys(pairs))[:3])}. "
-                "Each pair needs one row: drop or aggregate the others."
-            )
-        return rows[order]
-
-
-def _add_lags(request: Request, ids: _Ids) -> tuple[dict[str, pd.Series], Array]:
-    """Return the columns with the lags added, and a mask of rows too early for one of them."""
-    data, early = dict(request.columns), np.zeros(len(ids.entity), dtype=bool)
-    for lag in request.lags:
-        if ids.steps is None:
-            raise ValueError(unordered_message(ids.periods, str(request.time.name), "lag()"))
-        entity = np.where(ids.time >= 0, ids.entity, -1)
-        data[lag.name], has_earlier = lagged(lag, data, entity, ids.steps[ids.time], learn=True)
-        nested = any(variable not in request.columns for variable in lag.source.variables)
-        early |= (data[lag.name].isna().to_numpy() if nested else ~has_earlier) & (entity >= 0)
-    return data, early
-
-
-def _report_missing(columns: Columns, lost: Array, missing: str) -> None:
-    if not lost.any():
-        return
-    culprits = listed(name for name, column in columns.items() if column[lost].isna().any())
-    message = f"{lost.sum():,} of {len(lost):,} rows have missing values in {culprits}"
-    if missing == "raise":
-        raise ValueError(f"{message}. Fill or drop them, or pass missing='drop'.")
-    warn(f"{message}, and were dropped.", DroppedRowsWarning)
-
-
-def _outcome(request: Request, family: Family, data: Columns, rows: Array) -> Array:
-    name = request.outcome.name
-    raw = request.outcome(take(data, rows, request.outcome.variables), learn=True)
-    if np.shape(raw) != (len(rows),):
-        raise ValueError(f"The outcome {name!r} must be one numeric column.")
-    y = numbers(clean(raw), name)
-    require_finite(y, name, request.frame.index, rows)
-    if y.min() == y.max():
-        raise ValueError(
-            f"The outcome {name!r} is constant ({y[0]:g}), so there is nothing to fit."
-        )
-    if family.binary and not ((y == 0) | (y == 1)).all():
-        raise ValueError(
-            f"The outcome {name!r} must be coded 0/1 for a {family.name} model, but takes the "
-            f"values {listed(np.unique(y))}. Recode it, for example as I({name} == {y.max():g})."
-        )
-    if family.name == "poisson" and y.min() < 0:
-        raise ValueError(
-            f"The outcome {name!r} is negative in {(y < 0).sum():,} rows, which a Poisson model "
-            "does not allow. Recode those rows, or use IFELinear."
-        )
-    return y
-
-
-def _dimension(
-    name: str, labels: pd.Index, before: Array, after: Array, flat: Array, part: Array
-) -> Dimension:
-    labels = labels.rename(name)
-    had, has = (np.bincount(codes, minlength=len(labels)) > 0 for codes in (before, after))
-    return Dimension(name, labels[has], labels[had & ~has], labels[has][flat], part)
-
-
-def _spare(
-    request: Request,
-    design: Design,
-    data: Columns,
-    rows: Array,
-    panel: Panel,
-    dimensions: list[Dimension],
-) -> tuple[Panel, Array]:
-    """Return the rows that lack only the outcome, which can still be given fitted values."""
-    empty = rows[:0]
-    x, offset, entity, time = panel.x[:0], panel.offset[:0], empty, empty
-    if len(rows):
-        try:
-            x = design.matrix(design.evaluate(take(data, rows)), len(rows))
-            offset = total_offset(request.offsets, request.frame.index, rows)
-        except ValueError:  # such rows are outside the sample, and must not stop the fit
-            x, rows = panel.x[:0], empty
-        entity = locate(dimensions[0].labels, request.entity.iloc[rows])
-        time = locate(dimensions[1].labels, request.time.iloc[rows])
-    return replace(
-        panel, y=np.full(len(rows), np.nan), x=x, offset=offset, entity=entity, time=time
-    ), rows
+    design: Design
+    panel: Panel
+    values: dict[str, Array]
 
 
 def build_sample(request: Request, family: Family, missing: str) -> Sample:
-    index, structure = request.frame.index, request.structure
-    entity_name, time_name = str(request.entity.name), str(request.time.name)
-    (entity, entities), (time, periods) = encode(request.entity), encode(request.time)
-    ids = _Ids(entity, time, entities, periods, time_steps(periods) if len(periods) else None)
-    candidates = ids.sorted_rows(request)
-    data, early = _add_lags(request, ids)
+    ids = number_ids(request)
+    evaluated = evaluate_terms(request, ids)
+    complete = drop_incomplete(request, ids, evaluated, missing)
+    cells = _drop_separated(request, family, ids, evaluated, complete.rows)
+    regressors = _build_regressors(request, cells)
+    sample = _label(request, ids, evaluated, complete, cells, regressors)
+    _report(sample, request)
+    return sample
 
-    regressors = {v: data[v] for e in request.expressions.values() for v in e.variables}
-    known = {**regressors, entity_name: request.entity, time_name: request.time}
-    known |= {str(column.name or role): column for role, column in request.offsets.items()}
-    needed = {**{v: data[v] for v in request.outcome.variables}, **known}
-    usable = complete(needed, needed, len(index))
-    _report_missing(needed, ~usable & ~early, missing)
-    rows = complete_rows = candidates[usable[candidates]]
-    if not len(rows):
-        raise ValueError(
-            f"No row has all of {listed(needed, 12)}. Check for empty columns or long lags."
-        )
 
-    y = _outcome(request, family, data, rows)
-    offset = total_offset(request.offsets, index, rows)
-    effects = structure.entity_effects, structure.time_effects
-    codes = entity[rows], time[rows], len(entities), len(periods)
-    panel = Panel(family, y, np.empty((len(y), 0)), offset, *codes, *effects).renumbered()
-    keep = panel.unseparated(y)
+def _drop_separated(
+    request: Request, family: Family, ids: Ids, evaluated: Evaluated, rows: Array
+) -> Cells:
+    y = read_outcome(request, family, evaluated, rows)
+    cells = assemble(request, family, ids, evaluated, rows, y)
+    keep = unseparated(cells.panel)
     if not keep.any():
         raise ValueError(
-            f"The additive effects separate every row: {request.outcome.name!r} never varies "
-            "within the entities or periods that have them. Remove those effects."
+            f"The additive effects separate every row: they predict {request.outcome.name!r} "
+            "perfectly, as when it never varies within their levels. Remove those effects."
         )
-    rows, panel = rows[keep], panel.subset(keep)
+    return cells if keep.all() else assemble(request, family, ids, evaluated, rows[keep], y[keep])
 
-    used = take(regressors, rows)
-    constant = any(is_numeric(c) and c.min() == c.max() != 0 for c in used.values())
-    design, x = learn_design(
-        request.terms, request.expressions, used, index, rows, panel.additive or constant
-    )
-    panel = replace(panel, x=x)
-    check_rank(panel, 0 if structure.n_factors == "auto" else int(structure.n_factors))
-    check_regressors(panel, design.names)
 
-    parts, everything = panel.components(), np.ones(len(rows), dtype=bool)
-    flat = [panel.constant(codes, panel.y, everything) for codes in (panel.entity, panel.time)]
-    dimensions = [
-        _dimension(entity_name, entities, entity[complete_rows], entity[rows], flat[0], parts[0]),
-        _dimension(time_name, periods, time[complete_rows], time[rows], flat[1], parts[1]),
-    ]
-    counts = Counts(
-        len(rows), int((~usable & ~early).sum()), int((~usable & early).sum()), int((~keep).sum())
+def _build_regressors(request: Request, cells: Cells) -> Regressors:
+    index, rows, panel = request.frame.index, cells.rows, cells.panel
+    coded = {code: code_term(cells.terms[code], index, rows) for code in request.factors}
+    numeric = (own.values for own in coded.values() if own.factor.levels is None)
+    constant = any(
+        v.shape[1] == 1 and v[0, 0] == v[-1, 0] == v.min() == v.max() != 0 for v in numeric
     )
-    if counts.separated:
+    design = learn_design(request.terms, coded, len(rows), has_level=panel.additive or constant)
+    values = {code: own.values for code, own in coded.items()}
+    asked = request.structure.n_factors
+    panel = replace(panel, x=design.matrix(values, len(rows)))
+    try:
+        design, panel = without_redundant(design, panel, coded)
+    except ValueError:  # in a panel that is too small, everything is collinear
+        check_rank(panel, 0)
+        raise
+    check_rank(panel, 0 if isinstance(asked, str) else asked)
+    computed = {c: v for c, v in values.items() if not design.factors[c].expression.is_column}
+    return Regressors(design, panel, computed)
+
+
+def _dimension(
+    name: str, labels: pd.Index, present: tuple[Array, Array], never_varies: Array, part: Array
+) -> Dimension:
+    labels, (before, after) = labels.rename(name), present
+    return Dimension(
+        name=name,
+        labels=labels[after],
+        separated=labels[before & ~after],
+        constant=labels[after][never_varies],
+        component=part,
+    )
+
+
+def _unfitted(
+    request: Request, cells: Cells, regressors: Regressors, sides: list[Dimension], rows: Array
+) -> Panel:
+    """Return the rows that lack only an outcome or a weight, which can still be predicted."""
+    design, terms = regressors.design, cells.terms
+    if not len(rows):
+        return regressors.panel.rows(rows)
+    values = {name: factor.coded(terms[name].at(rows)) for name, factor in design.factors.items()}
+    offset = sum((one_column(terms[c], rows, "offset") for c in request.offset_terms), 0.0 * rows)
+    with np.errstate(all="ignore"):  # such rows are outside the sample, and must not stop the fit
+        x = design.matrix(values, len(rows))
+        for role, column in request.offsets.items():
+            own = numbers(column, role)[rows]
+            offset += np.log(own) if role == "exposure" else own
+    return replace(
+        regressors.panel,
+        y=np.full(len(rows), np.nan),
+        x=np.where(np.isfinite(x), x, np.nan),
+        offset=np.where(np.isfinite(offset), offset, np.nan),
+        entity=locate(sides[0].labels, request.entity.iloc[rows]),
+        time=locate(sides[1].labels, request.time.iloc[rows]),
+        weights=None,
+        absorbed=tuple(effect.read(request.groups, terms, rows) for effect in cells.effects),
+    )
+
+
+def _present(codes: Array, labels: pd.Index, rows: Array) -> Array:
+    if len(rows) == len(codes):
+        return np.ones(len(labels), dtype=bool)
+    return np.bincount(codes[rows], minlength=len(labels)) > 0
+
+
+def _counts(request: Request, complete: Complete, cells: Cells) -> Counts:
+    separated = len(complete.rows) - len(cells.rows)
+    weight = float(separated)
+    if separated and request.weights is not None:
+        rows = np.setdiff1d(complete.rows, cells.rows)
+        weight = float((numbers(request.weights, "weights")[rows] / cells.mean_weight).sum())
+    return Counts(
+        used=len(cells.rows),
+        missing=complete.missing,
+        without_lag=complete.without_lag,
+        separated=separated,
+        zero_weight=complete.zero_weight,
+        separated_weight=weight,
+    )
+
+
+def _label(
+    request: Request,
+    ids: Ids,
+    evaluated: Evaluated,
+    complete: Complete,
+    cells: Cells,
+    regressors: Regressors,
+) -> Sample:
+    panel, design, sides = regressors.panel, regressors.design, []
+    for column, codes, labels, own, part in zip(
+        (request.entity, request.time),
+        (ids.entity, ids.time),
+        (ids.entities, ids.periods),
+        (panel.entity, panel.time),
+        panel.components(),
+        strict=True,
+    ):
+        present = _present(codes, labels, complete.rows), _present(codes, labels, cells.rows)
+        never_varies = panel.never_varies(own, panel.y)
+        sides.append(_dimension(str(column.name), labels, present, never_varies, part))
+    data = take(evaluated.columns, cells.rows, design.variables)
+    rows = Rows(
+        panel=panel,
+        positions=cells.rows,
+        index=request.frame.index,
+        data={name: clean(column) for name, column in data.items()},
+        values=regressors.values,
+        unfitted=_unfitted(request, cells, regressors, sides, complete.unfitted),
+        unfitted_positions=complete.unfitted,
+    )
+    periods = _present(ids.time, ids.periods, cells.rows)
+    return Sample(
+        family=panel.family.name,
+        formula=request.formula,
+        structure=request.structure,
+        outcome=request.outcome,
+        design=design,
+        lags=request.lags,
+        offsets=request.offset_names(),
+        offset_terms=[request.expressions[code] for code in request.offset_terms],
+        effects=cells.effects,
+        weights=None if request.weights is None else str(request.weights.name or "weights"),
+        entities=sides[0],
+        periods=sides[1],
+        steps=None if ids.calendar is None else ids.calendar.steps[periods],
+        counts=_counts(request, complete, cells),
+        kept_rows=rows,
+    )
+
+
+def _report(sample: Sample, request: Request) -> None:
+    if sample.counts.separated:
         warn(
-            f"{counts.separated:,} rows were dropped with the {len(dimensions[0].separated):,} "
-            f"entities and {len(dimensions[1].separated):,} periods that the additive effects "
-            f"separate: {request.outcome.name!r} never varies in them.",
+            f"{sample.counts.separated:,} rows were dropped, because the additive effects separate "
+            f"them: alone or together they predict {sample.outcome.name!r} perfectly there. That "
+            f"takes out {len(sample.entities.separated):,} entities and "
+            f"{len(sample.periods.separated):,} periods.",
             DroppedRowsWarning,
         )
-    steps = (
-        None
-        if ids.steps is None
-        else ids.steps[np.bincount(time[rows], minlength=len(periods)) > 0]
-    )
-    if steps is not None:
-        plain = {name: column for name, column in used.items() if name in request.columns}
-        warn_of_plain_lags(panel, steps, plain, request.outcome.name)
-    unlabelled = np.flatnonzero(complete(known, known, len(index)) & ~usable)
-    spare = _spare(request, design, regressors, unlabelled, panel, dimensions)
-    return Sample(
-        family.name, request.formula, structure, request.outcome, design, request.lags,
-        request.offset_names(), dimensions[0], dimensions[1], steps, counts,
-        Rows(panel, rows, index, used, *spare),
-    )  # fmt: skip
+    if sample.steps is not None:
+        plain = {name: c for name, c in sample.rows.data.items() if name in request.columns}
+        warn_of_plain_lags(sample.panel, sample.steps, plain, sample.outcome.name)

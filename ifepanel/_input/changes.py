@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._families import Array, Family
-from ifepanel._inference.effects import Change, DesignEffects
-from ifepanel._input.columns import is_numeric
+from ifepanel._arrays import Array
+from ifepanel._changes import Change, Changes, Setting
+from ifepanel._input.columns import Columns, is_numeric, take
 from ifepanel._input.design import Design, Values
-from ifepanel._input.expressions import Columns
-from ifepanel._input.lags import take
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,11 @@ class Target:
     factors: list[str]
     high: Any = None
     low: Any = None
+
+    def level(self, data: Columns, values: Values) -> Array:
+        """Return the variable's values; for a contrast, 1 in the rows that are at ``high``."""
+        own = np.ravel(values[self.factors[0]] if self.variable is None else data[self.variable])
+        return (own if self.high is None else own == self.high).astype(float)
 
 
 def _zero_one(values: Array) -> bool:
@@ -76,7 +79,7 @@ def _targets(design: Design, data: Columns, values: Values) -> Iterator[Target]:
     # What is left, such as I(x > 0) or I(origin != destination), acts as a variable of its own.
     for name, factor in factors.items():
         variables = factor.expression.variables
-        if set(variables) <= contrasted:
+        if variables and set(variables) <= contrasted:
             continue
         if factor.levels is not None:
             yield from _level_targets(design, name, None, [name], range(len(factor.levels)))
@@ -94,8 +97,8 @@ def _reference(design: Design, name: str) -> int:
     return 0
 
 
-def plan_effects(design: Design, data: Columns) -> list[Target]:
-    return list(_targets(design, data, design.evaluate(data)))
+def plan_changes(design: Design, data: Columns, values: Values) -> list[Target]:
+    return list(_targets(design, data, values))
 
 
 class _Mover:
@@ -104,49 +107,59 @@ class _Mover:
     def __init__(self, design: Design, data: Columns, values: Values, target: Target) -> None:
         self.design, self.data, self.values, self.target = design, data, values, target
         self.blocks = [b for b in design.blocks if set(b.factors) & set(target.factors)]
-        self.n = len(values[target.factors[0]])
 
-    def at(self, setting: Any) -> Array:
-        target = self.target
+    def _moved(self, setting: Any) -> Values:
+        """Return the target's factors at a setting: in one row, where all rows would agree."""
+        target, factors = self.target, self.design.factors
         if target.variable is None:
-            old = self.values[target.factors[0]]
-            new = {
-                target.factors[0]: np.broadcast_to(
-                    np.reshape(setting, (-1, *old.shape[1:])), old.shape
-                )
-            }
-        else:
-            column = self.data[target.variable]
-            dtype = float if np.ndim(setting) else column.dtype
-            moved = {**self.data, target.variable: pd.Series(setting, column.index, dtype)}
-            new = {name: self.design.factors[name](moved) for name in target.factors}
-        return np.hstack([block.build({**self.values, **new}, self.n) for block in self.blocks])
+            shape = self.values[target.factors[0]].shape[1:]
+            return {target.factors[0]: np.reshape(setting, (-1, *shape))}
+        column, moved = self.data[target.variable], {}
+        for name in target.factors:
+            alone = len(factors[name].expression.variables) == 1 and not np.ndim(setting)
+            dtype = float if target.high is None else column.dtype
+            new = pd.Series(setting, column.index[:1] if alone else column.index, dtype)
+            moved[name] = factors[name]({**self.data, target.variable: new})
+        return moved
 
-    def derivative(self) -> Array:
+    def at(self, setting: Any) -> Setting:
+        values, columns, parts = {**self.values, **self._moved(setting)}, [], []
+        for block in self.blocks:
+            local, product = block.nonzero(values)
+            if product[:, np.isin(local, block.aliased)].any():
+                raise ValueError(
+                    "it moves dummies that are redundant, so its effect is not identified; make "
+                    "the term of interest a column of its own"
+                )
+            kept = block.columns[local] >= 0
+            columns.append(block.columns[local][kept])
+            parts.append(product[:, kept])
+        rows = max(map(len, parts))
+        stacked = np.hstack([np.broadcast_to(part, (rows, part.shape[1])) for part in parts])
+        return Setting(np.concatenate(columns), stacked)
+
+    def derivative(self) -> Setting:
         variable, factors = self.target.variable, self.target.factors
-        x = (
-            self.values[factors[0]][:, 0]
-            if variable is None
-            else self.data[variable].to_numpy(float)
-        )
         if variable is None or all(self.design.factors[f].expression.is_column for f in factors):
-            return self.at(np.ones(self.n)) - self.at(np.zeros(self.n))  # linear, so exact
+            return self.at(1.0)  # every column is a multiple of the variable
+        x = self.data[variable].to_numpy(float)
         size = np.abs(x)
         if x.min() <= 0 <= x.max():
             size = np.maximum(size, 1e-2 * size.mean())
         fine, coarse = (self._difference(x, step * size) for step in (1e-6, 4e-6))
         # A kink moves the quotient a little; a jump or a pole makes it depend on the step.
-        if not np.abs(fine - coarse).sum() < 1e-2 * np.abs(fine).sum():
+        if not np.abs(fine.values - coarse.values).sum() < 1e-2 * np.abs(fine.values).sum():
             raise ValueError("the formula is not differentiable in it at the observed values")
         return fine
 
-    def _difference(self, x: Array, step: Array) -> Array:
+    def _difference(self, x: Array, step: Array) -> Setting:
         up, down = x + step, x - step
         try:
-            return (self.at(up) - self.at(down)) / (up - down)[:, None]
+            high, low = self.at(up), self.at(down)
         except ValueError:  # a spline refuses to leave the range of the data
             up, down = np.minimum(up, x.max()), np.maximum(down, x.min())
-            return (self.at(up) - self.at(down)) / (up - down)[:, None]
+            high, low = self.at(up), self.at(down)
+        return Setting(high.columns, (high.values - low.values) / (up - down)[:, None])
 
     def change(self) -> Change:
         target = self.target
@@ -155,47 +168,43 @@ class _Mover:
                 raise ValueError(
                     f"{name!r} depends on other rows; use center(), or make it a column"
                 )
-        columns = np.concatenate([block.columns for block in self.blocks])
+        columns = np.concatenate([block.columns[block.columns >= 0] for block in self.blocks])
         if target.high is None:
             return Change(target.name, columns, _compact(self.derivative()), None)
-        return Change(
-            target.name, columns, *(_compact(self.at(s)) for s in (target.high, target.low))
-        )
+        high, low = (_compact(self.at(setting)) for setting in (target.high, target.low))
+        return Change(target.name, columns, high, low)
 
 
-def _compact(values: Array) -> Array:
+def _compact(setting: Setting) -> Setting:
+    values = setting.values
     if not np.isfinite(values).all():
         raise ValueError("the formula is undefined at the values compared")
-    return values[:1].copy() if (values == values[0]).all() else values
+    return Setting(setting.columns, values[:1].copy()) if (values == values[0]).all() else setting
 
 
-def build_effects(
-    family: Family, design: Design, data: Columns, plan: list[Target]
-) -> DesignEffects:
-    values = design.evaluate(data)
+def build_changes(design: Design, data: Columns, values: Values, plan: list[Target]) -> Changes:
     changes, skipped = [], {}
     for target in plan:
         try:
             changes.append(_Mover(design, data, values, target).change())
         except ValueError as error:
             skipped[target.name] = str(error)
-    return DesignEffects(family, changes, skipped)
+    return Changes(changes, skipped)
 
 
 class LaggedOutcomes:
     """Rebuilds the regressors and partial effects for simulated values of the lagged outcome."""
 
     def __init__(
-        self, observed: DesignEffects, design: Design, data: Columns, names: list[str]
+        self, effects: list[str], design: Design, data: Columns, values: Values, names: list[str]
     ) -> None:
-        self.family, self.design, self.data, self.names = observed.family, design, data, names
-        self.plan = [t for t in plan_effects(design, data) if t.name not in observed.skipped]
-        self.values = design.evaluate(data)
-        self.moving = [
-            n for n, f in design.factors.items() if set(f.expression.variables) & set(names)
-        ]
-        for name in self.moving:
-            if not design.factors[name].rowwise:
+        self.design, self.data, self.values, self.names = design, data, values, names
+        self.plan = [t for t in plan_changes(design, data, values) if t.name in effects]
+        self.moving = {
+            n: f for n, f in design.factors.items() if set(f.expression.variables) & set(names)
+        }
+        for name, factor in self.moving.items():
+            if not factor.rowwise:
                 raise ValueError(
                     f"{name!r} depends on other rows, so the bootstrap cannot simulate it period "
                     "by period. Use center() or standardize()."
@@ -206,16 +215,15 @@ class LaggedOutcomes:
 
     def regressors(self, rows: Array, lags: list[Array]) -> Array:
         values = {name: value[rows] for name, value in self.values.items()}
-        for name in self.moving:
-            factor = self.design.factors[name]
+        for name, factor in self.moving.items():
             others = set(factor.expression.variables) - set(self.names)
             values[name] = factor({**take(self.data, rows, others), **self._lags(lags)})
         return self.design.matrix(values, len(rows))
 
-    def effects(self, lags: list[Array]) -> DesignEffects:
-        effects = build_effects(
-            self.family, self.design, {**self.data, **self._lags(lags)}, self.plan
-        )
-        if effects.skipped:
-            raise ValueError(f"A partial effect is undefined in simulated data: {effects.skipped}.")
-        return effects
+    def changes(self, lags: list[Array]) -> Changes:
+        data = {**self.data, **self._lags(lags)}
+        values = {**self.values, **{name: factor(data) for name, factor in self.moving.items()}}
+        built = build_changes(self.design, data, values, self.plan)
+        if built.skipped:
+            raise ValueError(f"A partial effect is undefined in simulated data: {built.skipped}.")
+        return built

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ifepanel._arrays import Array
 from ifepanel._messages import listed
+
+Columns = Mapping[str, pd.Series]
 
 _NUMBER = re.compile(r"\s*[-+\u2212(]?[$€£]?\s*(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -25,7 +28,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data
     if isinstance(data, Mapping):
         return pd.DataFrame(data)
-    if hasattr(data, "to_pandas"):
+    if is_polars(data) and hasattr(data, "columns"):
         try:
             return data.to_pandas()
         except ImportError:  # polars without pyarrow
@@ -40,8 +43,8 @@ def has(frame: pd.DataFrame, name: Any) -> bool:
     return name is not None and (name in frame.columns or name in frame.index.names)
 
 
-def lookup(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
-    """Return a column or index level, cleaned."""
+def column_of(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    """Return a column or index level as the user stored it."""
     if not has(frame, name):
         raise ValueError(
             f"The {role} {name!r} is not a column or index level of the data, whose columns are "
@@ -50,34 +53,76 @@ def lookup(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     values = frame[name] if name in frame.columns else frame.index.get_level_values(name)
     if values.ndim != 1:
         raise ValueError(f"The data have several columns called {name!r}. Rename all but one.")
-    return clean(values)
+    return pd.Series(values, copy=False)
 
 
-def aligned(frame: pd.DataFrame, values: Any, role: str) -> pd.Series:
-    """Return an option that is a column's name or has one value for each row, cleaned."""
+def lookup(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    return clean(column_of(frame, name, role))
+
+
+def is_polars(values: Any) -> bool:
+    return hasattr(values, "to_pandas") and not isinstance(values, pd.Series | pd.DataFrame)
+
+
+def from_polars(values: Any) -> Any:
+    """Return a polars or Arrow column or frame as pandas, with no index to align on."""
+    if not is_polars(values):
+        return values
+    if hasattr(values, "columns"):
+        return as_frame(values)
+    try:
+        return pd.Series(values.to_pandas())
+    except ImportError:  # polars without pyarrow
+        return pd.Series(values.to_list(), name=values.name)
+
+
+def on_index(values: Any, index: pd.Index, role: str) -> Any:
+    """Put a labelled column or table in the order of the data's rows."""
+    if values.index.equals(index):
+        return values
+    if not (values.index.is_unique and index.is_unique and index.isin(values.index).all()):
+        raise ValueError(
+            f"The index of {role} does not match that of the data. Align them, or pass a "
+            "plain array in the data's row order."
+        )
+    return values.reindex(index)
+
+
+def row_values(frame: pd.DataFrame, values: Any, role: str) -> pd.Series:
+    """Return an option that is a column's name or has one value for each row."""
+    labelled = isinstance(values, pd.Series | pd.DataFrame)
+    values = from_polars(values)
     if np.ndim(values) == 0:
-        return lookup(frame, values, role)
+        return column_of(frame, values, role)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     elif isinstance(values, np.ndarray) and values.shape[1:] == (1,):
-        values = values[:, 0]
+        values = np.asarray(values)[:, 0]
+    if labelled and len(values) >= len(frame):
+        values = on_index(values, frame.index, role)
     if np.shape(values) != (len(frame),):
         raise ValueError(
             f"{role} must have one value for each of the {len(frame)} rows; got shape "
             f"{np.shape(values)}."
         )
-    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
-        if not (
-            values.index.is_unique
-            and frame.index.is_unique
-            and frame.index.isin(values.index).all()
-        ):
-            raise ValueError(
-                f"The index of {role} does not match that of the data. Align them, or pass a "
-                "plain array in the data's row order."
-            )
-        values = values.reindex(frame.index)
-    return clean(values)
+    return pd.Series(values, copy=False)
+
+
+def aligned(frame: pd.DataFrame, values: Any, role: str) -> pd.Series:
+    return clean(row_values(frame, values, role))
+
+
+def take(data: Columns, rows: Array, names: Iterable[str] | None = None) -> dict[str, pd.Series]:
+    names = data if names is None else names
+    return {name: pd.Series(data[name].array.take(rows), copy=False) for name in names}
+
+
+def complete(data: Columns, names: Iterable[str], n: int) -> Array:
+    """Mask the rows in which none of these columns is missing."""
+    mask = np.ones(n, dtype=bool)
+    for name in names:
+        mask &= data[name].notna().to_numpy()
+    return mask
 
 
 def is_numeric(values: pd.Series) -> bool:
@@ -90,9 +135,9 @@ def is_categorical(values: pd.Series) -> bool:
 
 def clean(values: Any) -> pd.Series:
     """Return values by position, with a numpy, categorical or date dtype and NaN for missing."""
-    if hasattr(values, "to_pandas"):
-        values = values.to_numpy()
-    series = pd.Series(values).reset_index(drop=True)
+    series = pd.Series(from_polars(values), copy=False).reset_index(drop=True)
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
     if is_categorical(series):
         blank = [level for level in series.cat.categories if _is_blank(level)]
         return series.cat.remove_categories(blank) if blank else series
@@ -109,10 +154,19 @@ def clean(values: Any) -> pd.Series:
         kind = {"boolean": "b", "integer": "i"}.get(inferred, "f")
     if kind in "biu" and series.notna().all():
         return series.astype(bool if kind == "b" else np.int64)
-    numbers = series.to_numpy(dtype=float, na_value=np.nan)
+    single = getattr(series.dtype, "numpy_dtype", None) == np.float32
+    numbers = series.to_numpy(dtype=np.float32 if single else float, na_value=np.nan)
     if kind in "iu" and np.abs(np.nan_to_num(numbers)).max() >= 2**53:
         return series.astype(object).where(series.notna(), np.nan)  # long ids would merge as floats
     return pd.Series(numbers, name=series.name)
+
+
+def as_stored(values: pd.Series) -> pd.Series:
+    """Return ``clean`` values, but keep nullable integers and booleans as what they are."""
+    cleaned, kind = clean(values), values.dtype.kind
+    if kind in "biu" and cleaned.dtype.kind not in "biu":
+        return values.reset_index(drop=True).astype("boolean" if kind == "b" else "Int64")
+    return cleaned
 
 
 def _is_blank(value: Any) -> bool:
@@ -137,7 +191,7 @@ def refuse_numeric_text(values: pd.Series, name: str) -> None:
         )
 
 
-def numbers(values: pd.Series, name: str) -> np.ndarray:
+def numbers(values: pd.Series, name: str) -> Array:
     """Return floats for an outcome or offset, or say why there are none."""
     if is_categorical(values):
         values = clean(values.astype(object))
@@ -151,9 +205,9 @@ def numbers(values: pd.Series, name: str) -> np.ndarray:
     return values.to_numpy(dtype=float)
 
 
-def require_finite(values: np.ndarray, name: str, index: pd.Index, rows: np.ndarray) -> None:
-    bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
-    if bad.any():
+def require_finite(values: Array, name: str, index: pd.Index, rows: Array) -> None:
+    if not (finite := np.isfinite(values)).all():
+        bad = ~finite.reshape(len(values), -1).all(axis=1)
         kind = "infinite" if np.isinf(values).any() else "undefined (NaN)"
         raise ValueError(
             f"{name!r} is {kind} in {bad.sum():,} rows, such as {listed(index[rows[bad][:3]])}; "

@@ -2,22 +2,40 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import patsy
+from patsy.parse_formula import parse_formula
 
-_LINEARMODELS = {"EntityEffects": "entity", "TimeEffects": "time"}
+_LINEARMODELS = ("EntityEffects", "TimeEffects")
 _EXAMPLE = "'y ~ x | firm + year + factors(2)'"
+MAX_TERMS = 5000
+_RUN = 70  # patsy recurses once for each '+', so long sums go to it in brackets of this many
 
 
 @dataclass(frozen=True)
 class Structure:
-    """The unobserved part of the index. ``n_factors`` is a count or "auto"."""
+    """The factors and the two main effects. ``n_factors`` is a count, "auto" or "test"."""
 
     n_factors: int | str = 0
     entity_effects: bool = False
     time_effects: bool = False
+
+
+@dataclass(frozen=True)
+class EffectTerm:
+    """A further effect: the variables whose crossing gives its levels, and its covariates' code."""
+
+    groups: tuple[str, ...]
+    covariates: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        slopes = f"[{', '.join(self.covariates)}]" if self.covariates else ""
+        return "^".join(self.groups) + slopes
 
 
 @dataclass(frozen=True)
@@ -27,6 +45,7 @@ class Formula:
     outcome: str
     terms: list[tuple[str, ...]]
     structure: Structure
+    effects: list[EffectTerm]
 
 
 def split_top_level(text: str, separator: str) -> list[str]:
@@ -50,26 +69,100 @@ def split_top_level(text: str, separator: str) -> list[str]:
     return [*parts, text[first:]]
 
 
-def _fixed_part(items: list[str], entity: str, time: str) -> Structure:
-    found: dict[str, int | str] = {}
+def _unreadable(item: str, entity: str, time: str) -> ValueError:
+    return ValueError(
+        f"Cannot read {item!r} after the bar of the formula. Join with '+' any of factors(R) for "
+        "a whole number R, factors(test), factors(auto), and effects such as "
+        f"{entity}, region^{time} or {entity}[{time}]."
+    )
+
+
+def _effect(item: str, entity: str, time: str) -> EffectTerm:
+    name = r"""(?:Q\(\s*(?:'[^']*'|"[^"]*")\s*\)|[^\W\d][\w.]*)"""
+    match = re.fullmatch(rf"({name}(?:\s*\^\s*{name})*)\s*(?:\[(?!\s*\[)(.+)\])?", item, re.S)
+    if item in (entity, time):
+        return EffectTerm((item,), ())
+    if not match:
+        raise _unreadable(item, entity, time)
+    known = dict(zip(_LINEARMODELS, (entity, time), strict=True))
+    parts = [part.strip() for part in split_top_level(match[1], "^")]
+    groups = [p[2:-1].strip()[1:-1] if p.startswith("Q(") else known.get(p, p) for p in parts]
+    covariates = [code.strip() for code in split_top_level(match[2], ",")] if match[2] else []
+    if not all(covariates):
+        raise _unreadable(item, entity, time)
+    return EffectTerm(tuple(dict.fromkeys(groups)), tuple(covariates))
+
+
+def _fixed_part(items: list[str], entity: str, time: str) -> tuple[Structure, list[EffectTerm]]:
+    counts: list[int | str] = []
+    effects: list[EffectTerm] = []
     for item in map(str.strip, items):
-        quoted = re.fullmatch(r"""Q\(\s*(['"])(.*)\1\s*\)""", item)
-        name = quoted[2] if quoted else item
-        count: int | str = 0
-        if match := re.fullmatch(r"factors\s*\(\s*([0-9]+|auto|'auto'|\"auto\")\s*\)", item):
-            kind, count = "factors", int(match[1]) if match[1].isdigit() else "auto"
+        if match := re.fullmatch(
+            r"""factors\s*\(\s*(?:([0-9]+)|(['"]?)(auto|test)\2)\s*\)""", item
+        ):
+            repeated = bool(counts)
+            counts.append(int(match[1]) if match[1] else match[3])
         else:
-            kind = {**_LINEARMODELS, entity: "entity", time: "time"}.get(name, "")
-        if not kind:
-            raise ValueError(
-                f"Cannot read {item!r} after the bar of the formula. Join with '+' any of "
-                f"factors(R) for a whole number R, factors(auto), the entity {entity!r} and the "
-                f"time {time!r}. Other effects go before the bar, as C(name)."
-            )
-        if kind in found:
-            raise ValueError(f"{item!r} repeats the {kind} term after the bar. Give it once.")
-        found[kind] = count
-    return Structure(found.get("factors", 0), "entity" in found, "time" in found)
+            repeated = (effect := _effect(item, entity, time)) in effects
+            effects.append(effect)
+        if repeated:
+            raise ValueError(f"{item!r} repeats a term after the bar. Give it once.")
+    merged: dict[frozenset[str], EffectTerm] = {}
+    for effect in effects:  # firm + firm[t] is firm[t]
+        earlier = merged.get(frozenset(effect.groups), effect)
+        covariates = tuple(dict.fromkeys(earlier.covariates + effect.covariates))
+        merged[frozenset(effect.groups)] = EffectTerm(earlier.groups, covariates)
+    structure = Structure(
+        n_factors=counts[0] if counts else 0,
+        entity_effects=frozenset([entity]) in merged,
+        time_effects=frozenset([time]) in merged,
+    )
+    further = [e for e in merged.values() if e.covariates or e.groups not in [(entity,), (time,)]]
+    return structure, further
+
+
+def _bracketed(pieces: list[str]) -> str:
+    """Join a sum's pieces. Those that remove terms or set the intercept keep their own place."""
+    if len(pieces) <= _RUN:
+        return "+".join(pieces)
+    runs: list[list[str]] = [[]]
+    for piece in pieces:
+        if piece.strip() in ("", "0", "1") or len(split_top_level(piece, "-")) > 1:
+            runs += [[piece], []]
+        elif len(runs[-1]) < _RUN:
+            runs[-1].append(piece)
+        else:
+            runs.append([piece])
+    return "+".join(f"({'+'.join(run)})" if len(run) > 1 else run[0] for run in runs if run)
+
+
+def _most_terms(node: Any) -> int:
+    """Bound the number of terms in a parsed formula, without making them."""
+    if len(node.args) < 2:
+        return _most_terms(node.args[0]) if node.args else int(node.type == "PYTHON_EXPR")
+    left, right = map(_most_terms, node.args)
+    if node.type == "**":
+        power = getattr(node.args[1].token, "extra", None) or ""
+        order = min(int(power) if power.isdigit() else 1, left, 20)
+        return sum(math.comb(left, k) for k in range(1, order + 1))
+    sizes = {"-": left, ":": max(left, 1) * max(right, 1), "*": left * right + left + right}
+    return sizes.get(node.type, left + right)
+
+
+def _terms(outcome: str, regressors: str) -> Any:
+    pieces = split_top_level(regressors, "+")
+    for term in map(str.strip, pieces):
+        # patsy would read x**2 as the interaction of x with itself, which is x.
+        if re.fullmatch(r"[\w.]+(\([^()]*\))?\s*\*\*\s*\d+", term):
+            raise ValueError(f"In a formula, {term!r} is not a power. Write I({term}).")
+    # The leading zero turns patsy's default intercept off; an explicit 1 turns it on again.
+    text = f"{outcome} ~ 0 + {_bracketed(pieces)}"
+    if len(pieces) > MAX_TERMS or _most_terms(tree := parse_formula(text)) > MAX_TERMS + 1:
+        raise ValueError(
+            f"The formula has more than {MAX_TERMS:,} terms, which is the limit. Use fewer "
+            "interactions, and put sets of dummies after the bar."
+        )
+    return patsy.ModelDesc.from_formula(tree)
 
 
 def parse(formula: str, entity: str, time: str) -> Formula:
@@ -79,20 +172,19 @@ def parse(formula: str, entity: str, time: str) -> Formula:
         )
     main, *fixed = split_top_level(formula.replace("\n", " "), "|")
     sides = split_top_level(main, "~")
-    if len(fixed) > 1 or len(sides) != 2 or not all(map(str.strip, sides)):
+    if len(fixed) > 1 or len(sides) != 2 or not sides[0].strip():
         raise ValueError(
             f"The formula must have an outcome, one '~', regressors and at most one bar, as in "
             f"{_EXAMPLE}; got {formula!r}."
         )
-    for term in map(str.strip, split_top_level(sides[1], "+")):
-        # patsy would read x**2 as the interaction of x with itself, which is x.
-        if re.fullmatch(r"[\w.]+(\([^()]*\))?\s*\*\*\s*\d+", term):
-            raise ValueError(f"In a formula, {term!r} is not a power. Write I({term}).")
     try:
-        # The leading zero turns patsy's default intercept off; an explicit 1 turns it on again.
-        description = patsy.ModelDesc.from_formula(f"{sides[0]} ~ 0 + {sides[1]}")
+        description = _terms(sides[0], sides[1].strip() or "0")
     except patsy.PatsyError as error:
         raise ValueError(f"Cannot read the formula {formula!r}: {error.message}.") from None
+    except RecursionError:
+        raise ValueError(
+            "The formula is nested too deeply to read. Write it as one sum of terms."
+        ) from None
     outcomes, terms = (
         [tuple(factor.code for factor in term.factors) for term in side]
         for side in (description.lhs_termlist, description.rhs_termlist)
@@ -104,4 +196,4 @@ def parse(formula: str, entity: str, time: str) -> Formula:
     items = split_top_level(fixed[0], "+") if fixed else []
     items += [name for name in _LINEARMODELS if (name,) in terms]
     terms = [term for term in terms if not (len(term) == 1 and term[0] in _LINEARMODELS)]
-    return Formula(outcomes[0][0], terms, _fixed_part(items, entity, time))
+    return Formula(outcomes[0][0], terms, *_fixed_part(items, entity, time))

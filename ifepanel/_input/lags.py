@@ -1,33 +1,45 @@
-"""Compute lagged columns, and find the lagged outcome among the regressors."""
+"""Compute lags and leads, and find the lagged outcome among the regressors."""
 
 from __future__ import annotations
-
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from ifepanel._families import Array
-from ifepanel._input.columns import clean, is_numeric
-from ifepanel._input.expressions import Columns, Expression, Lag
-from ifepanel._messages import warn
+from ifepanel._arrays import Array
+from ifepanel._input.calendars import REMEDY, Calendar, unordered_message
+from ifepanel._input.columns import Columns, clean, is_numeric
+from ifepanel._input.evaluation import evaluate
+from ifepanel._input.expressions import Expression, Lag
+from ifepanel._messages import listed, warn
 from ifepanel._panel import Panel, earlier_rows
 
 
-def complete(data: Columns, names: Iterable[str], n: int) -> Array:
-    """Mask the rows in which none of these columns is missing."""
-    mask = np.ones(n, dtype=bool)
-    for name in names:
-        mask &= data[name].notna().to_numpy()
-    return mask
-
-
-def take(data: Columns, rows: Array, names: Iterable[str] | None = None) -> dict[str, pd.Series]:
-    return {name: pd.Series(data[name].array[rows]) for name in (data if names is None else names)}
+def steps_for_lags(
+    lags: list[Lag], calendar: Calendar | None, periods: pd.Index, name: str
+) -> Array:
+    """Return the periods' steps, and say where lags will lose more than each spell's ends."""
+    what = lags[0].name
+    if calendar is None:
+        raise ValueError(unordered_message(periods, name, f"{what!r}"))
+    gaps = np.flatnonzero(np.diff(calendar.steps) > 1)
+    spacing = (
+        f"The periods of {name!r} are unevenly spaced, with gaps after {listed(periods[gaps])}"
+    )
+    for lag in lags if len(gaps) else []:
+        if not np.isin(calendar.steps - lag.k, calendar.steps).any():
+            raise ValueError(f"{spacing}, so {lag.name!r} exists in none of them. {REMEDY}")
+    if len(gaps):
+        warn(f"{spacing}. Rows whose {what!r} falls in a gap are dropped. {REMEDY}")
+    if calendar.closed:
+        warn(
+            f"No row of {name!r} falls on {listed(calendar.closed)}. These are taken as holidays, "
+            f"so {what!r} reaches across them. If they are gaps in the data, number the periods."
+        )
+    return calendar.steps
 
 
 def lagged(
-    lag: Lag, data: Columns, entity: Array, step: Array, learn: bool
+    lag: Lag, data: Columns, index: pd.Index, entity: Array, step: Array, *, learn: bool
 ) -> tuple[pd.Series, Array]:
     """Return the lagged column, and a mask of the rows that have an earlier row at all.
 
@@ -35,15 +47,15 @@ def lagged(
     """
     known = np.flatnonzero(entity >= 0)
     earlier = np.full(len(entity), -1)
-    found = earlier_rows(entity[known], step[known], lag.k)
-    earlier[known] = np.where(found >= 0, known[found], -1)
-    rows = np.flatnonzero(complete(data, lag.source.variables, len(entity)) & (entity >= 0))
-    values = lag.source(take(data, rows, lag.source.variables), learn)
-    if np.shape(values) != (len(rows),):
+    if len(known):
+        found = earlier_rows(entity[known], step[known], lag.k)
+        earlier[known] = np.where(found >= 0, known[found], -1)
+    source = evaluate(lag.source, data, index, entity >= 0 if learn else None)
+    if source.box is not None or not isinstance(source.values, pd.Series):
         raise ValueError(
-            f"{lag.name!r} must lag a single column. Apply C() or a basis outside lag()."
+            f"{lag.name!r} must shift a single column. Apply C() or a basis outside it."
         )
-    return clean(clean(values).set_axis(rows).reindex(earlier)), earlier >= 0
+    return clean(source.values[~source.missing].reindex(earlier)), earlier >= 0
 
 
 def outcome_lags(lags: list[Lag], outcome: Expression) -> tuple[list[str], list[str]]:
@@ -51,7 +63,7 @@ def outcome_lags(lags: list[Lag], outcome: Expression) -> tuple[list[str], list[
     own: list[str] = []
     tangled: list[str] = []
     for lag in lags:
-        if lag.source.code == outcome.code:
+        if lag.source.code == outcome.code and lag.k > 0:
             own.append(lag.name)
         elif set(lag.source.variables) & {*outcome.variables, *own, *tangled}:
             tangled.append(lag.name)

@@ -8,14 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._families import Array
-from ifepanel._input.columns import as_frame, has, lookup
-from ifepanel._input.expressions import Lag
-from ifepanel._input.ids import encode, locate, time_steps
-from ifepanel._input.lags import complete, lagged, take
-from ifepanel._input.request import read_id, read_offsets, regressor_frame, total_offset
+from ifepanel._arrays import Array
+from ifepanel._families import FAMILIES
+from ifepanel._input.calendars import read_calendar
+from ifepanel._input.cells import one_column
+from ifepanel._input.columns import Columns, as_frame, as_stored, column_of, complete, has, lookup
+from ifepanel._input.evaluation import Term, evaluate
+from ifepanel._input.expressions import Expression, Lag
+from ifepanel._input.ids import encode, locate
+from ifepanel._input.lags import lagged
+from ifepanel._input.request import (
+    RowOptions,
+    read_id,
+    read_offsets,
+    regressor_frame,
+    total_offset,
+)
 from ifepanel._input.sample import Dimension, Sample
 from ifepanel._messages import listed, warn
+from ifepanel._panel import Panel
 
 
 def _frame(sample: Sample, exog: Any) -> pd.DataFrame:
@@ -37,17 +48,16 @@ def _frame(sample: Sample, exog: Any) -> pd.DataFrame:
     return pd.DataFrame(values, columns=names)
 
 
-def _warn_of_unseen(dimension: Dimension, values: pd.Series) -> None:
-    unseen = values[values.notna().to_numpy() & (locate(dimension.separated, values) < 0)]
+def _warn_of_unseen(name: str, unseen: pd.Series) -> None:
     if len(unseen):
         warn(
-            f"{dimension.name!r} has values with no estimated effects "
+            f"{name!r} has values with no estimated effects "
             f"({listed(unseen.unique())}), so {len(unseen):,} predictions are NaN."
         )
 
 
 def _lag_column(
-    sample: Sample, lag: Lag, data: Mapping[str, pd.Series], entity: pd.Series, time: pd.Series
+    sample: Sample, lag: Lag, data: Columns, index: pd.Index, entity: pd.Series, time: pd.Series
 ) -> pd.Series:
     """Take a lag from the new rows, or else from the same cell of the sample."""
     n, known = len(entity), sample.periods.labels
@@ -58,11 +68,10 @@ def _lag_column(
             [time, pd.Series(known).astype(time.dtype, errors="ignore")], ignore_index=True
         )
         codes, periods = encode(both)
-        ordered = isinstance(known, pd.CategoricalIndex) and not isinstance(
+        lost_order = isinstance(known, pd.CategoricalIndex) > isinstance(
             periods, pd.CategoricalIndex
         )
-        steps = None if ordered else time_steps(periods)
-        if steps is not None:
+        if not lost_order and (calendar := read_calendar(periods)):
             who = np.where(codes[:n] >= 0, encode(entity)[0], -1)
             placed = np.flatnonzero(who >= 0)
             if pd.MultiIndex.from_arrays([who[placed], codes[placed]]).has_duplicates:
@@ -70,7 +79,7 @@ def _lag_column(
                     f"{lag.name!r} is ambiguous, since the new data repeat an (entity, time) pair. "
                     "Add a column of that name."
                 )
-            values = lagged(lag, data, who, steps[codes[:n]], learn=False)[0]
+            values = lagged(lag, data, index, who, calendar.steps[codes[:n]], learn=False)[0]
     if sample.kept_rows is not None and lag.name in sample.rows.data:
         cells = pd.MultiIndex.from_arrays([sample.panel.entity, sample.panel.time])
         wanted = pd.MultiIndex.from_arrays(
@@ -83,61 +92,109 @@ def _lag_column(
     return values
 
 
-def read_new_rows(
-    sample: Sample, exog: Any, entity: Any, time: Any, offsets: Mapping[str, Any]
-) -> tuple[pd.Index, Array, Array, Array, Array]:
-    """Return the index, regressors (NaN where unknown), offset, and entity and period codes."""
-    frame, design, structure = _frame(sample, exog), sample.design, sample.structure
-    n = len(frame)
-    data: dict[str, pd.Series] = {}
-    ids, codes = [], []
-    sides = [("entity", entity, sample.entities, structure.entity_effects)]
-    sides += [("time", time, sample.periods, structure.time_effects)]
-    for role, given, dimension, additive in sides:
-        if additive or structure.n_factors != 0:
-            values = read_id(frame, given, role, dimension.name)
-            code = locate(dimension.labels, values)
-        else:
-            values = read_id(frame, given, role, dimension.name) if sample.lags else None
-            code = np.zeros(n, dtype=int)
-        ids.append(values)
-        codes.append(code)
-    for lag in sample.lags:
-        data |= {v: lookup(frame, v, "variable") for v in lag.source.variables if has(frame, v)}
-        given = has(frame, lag.name)
-        data[lag.name] = (
-            lookup(frame, lag.name, "lag") if given else _lag_column(sample, lag, data, *ids)
-        )
-    data |= {v: lookup(frame, v, "variable") for v in design.variables if v not in data}
+def _read_ids(sample: Sample, frame: pd.DataFrame, options: RowOptions) -> dict[str, pd.Series]:
+    """Return the ids, and the variables of further effects, that the model needs."""
+    structure, groups = sample.structure, [g for effect in sample.effects for g in effect.groups]
+    ids = {}
+    for role, given, side, additive in (
+        ("entity", options.entity, sample.entities, structure.entity_effects),
+        ("time", options.time, sample.periods, structure.time_effects),
+    ):
+        if additive or structure.n_factors != 0 or sample.lags or side.name in groups:
+            ids[side.name] = read_id(frame, given, role, side.name)
+    return {g: lookup(frame, g, "effect after the bar") for g in groups if g not in ids} | ids
 
-    sources = {**sample.offsets, **{role: v for role, v in offsets.items() if v is not None}}
+
+def _evaluate(
+    sample: Sample, frame: pd.DataFrame, ids: Columns, expressions: list[Expression]
+) -> dict[str, Term]:
+    data: dict[str, pd.Series] = {}
+
+    def add(names: list[str]) -> None:
+        data.update({v: as_stored(column_of(frame, v, "variable")) for v in names if v not in data})
+
+    for lag in sample.lags:
+        add([v for v in [*lag.source.variables, lag.name] if has(frame, v)])
+        if lag.name not in data:
+            entity, time = ids[sample.entities.name], ids[sample.periods.name]
+            data[lag.name] = _lag_column(sample, lag, data, frame.index, entity, time)
+    add([v for expression in expressions for v in expression.variables])
+    return {e.name: evaluate(e, data, frame.index) for e in expressions}
+
+
+def _codes(side: Dimension, ids: Columns, needed: bool, known: Array) -> Array:
+    if not needed:
+        return np.zeros(len(known), dtype=np.int64)
+    values = ids[side.name]
+    codes = locate(side.labels, values)
+    unseen = values[known & (codes < 0)].dropna()
+    _warn_of_unseen(side.name, unseen[locate(side.separated, unseen) < 0])
+    return codes
+
+
+def _regressors(sample: Sample, terms: Mapping[str, Term], rows: Array, estimable: Array) -> Array:
+    design, values = sample.design, {}
+    explained = ~estimable
+    for name, factor in design.factors.items():
+        own = values[name] = factor.coded(terms[factor.expression.name].at(rows))
+        bad = own < 0 if factor.levels is not None else ~np.isfinite(own).all(axis=1)
+        if count := np.count_nonzero(bad & estimable):
+            warn(
+                f"{name!r} has an unseen level or is not finite, so {count:,} predictions are NaN."
+            )
+        if not factor.rowwise:
+            source = "the new ones alone" if factor.expression.variables else "outside the new data"
+            warn(f"{name!r} depends on other rows, and is computed from {source}.")
+        explained = explained | bad
+    with np.errstate(invalid="ignore"):
+        x = design.matrix(values, len(rows))
+    if count := np.count_nonzero(np.isnan(x).any(axis=1) & ~explained):
+        warn(f"{count:,} rows combine levels that the fit never saw, so their predictions are NaN.")
+    return np.where(np.isfinite(x), x, np.nan)
+
+
+def read_new_rows(sample: Sample, exog: Any, options: RowOptions) -> tuple[pd.Index, Panel]:
+    """Return the rows' index, and the rows: with NaN, or the code -1, for what is unknown."""
+    sample.settle()
+    frame, structure = _frame(sample, exog), sample.structure
+    n, ids = len(frame), _read_ids(sample, frame, options)
+    expressions = [factor.expression for factor in sample.design.factors.values()]
+    expressions += sample.offset_terms + [c for effect in sample.effects for c in effect.covariates]
+    terms = _evaluate(sample, frame, ids, expressions) if n else {}
+
+    sources = {**sample.offsets, **{r: v for r, v in options.offsets.items() if v is not None}}
     for role in (role for role, source in sources.items() if source is None):
         raise ValueError(
             f"The model was fitted with an array as {role}. Pass {role}= for the new rows."
         )
     shifts = read_offsets(frame, sources)
-    rows = np.flatnonzero(complete(data, design.variables, n) & complete(shifts, shifts, n))
-    x, offset = np.full((n, len(design.names)), np.nan), np.zeros(n)
-    for dimension, values, code in zip((sample.entities, sample.periods), ids, codes, strict=True):
-        if len(unknown := rows[code[rows] < 0]):
-            _warn_of_unseen(dimension, values.iloc[unknown])
+    known = complete(shifts, shifts, n)
+    for term in terms.values():
+        known &= ~term.missing
+    rows, has_factors = np.flatnonzero(known), structure.n_factors != 0
+    entity = _codes(sample.entities, ids, structure.entity_effects or has_factors, known)
+    time = _codes(sample.periods, ids, structure.time_effects or has_factors, known)
+    x, offset = np.full((n, len(sample.design.names)), np.nan), np.zeros(n)
     if len(rows):
-        values = design.evaluate(take(data, rows))
-        estimable = (codes[0][rows] >= 0) & (codes[1][rows] >= 0)
-        for name, factor in design.factors.items():
-            bad = (
-                values[name] < 0
-                if factor.levels is not None
-                else ~np.isfinite(values[name]).all(axis=1)
-            )
-            if count := np.count_nonzero(bad & estimable):
-                warn(
-                    f"{name!r} has an unseen level or is not finite, so {count:,} "
-                    "predictions are NaN."
-                )
-            if not factor.rowwise:
-                warn(f"{name!r} depends on other rows, and is computed from the new ones alone.")
-        with np.errstate(invalid="ignore"):
-            x[rows] = design.matrix(values, len(rows))
+        x[rows] = _regressors(sample, terms, rows, (entity[rows] >= 0) & (time[rows] >= 0))
         offset[rows] = total_offset(shifts, frame.index, rows)
-    return frame.index, np.where(np.isfinite(x), x, np.nan), offset, codes[0], codes[1]
+        for expression in sample.offset_terms:
+            offset[rows] += one_column(terms[expression.name], rows, "offset")
+    absorbed = tuple(effect.read(ids, terms, np.arange(n)) for effect in sample.effects if n)
+    for effect, own in zip(sample.effects, absorbed, strict=False):
+        if effect.side is None and (unseen := known & (own.codes < 0)).any():
+            levels = zip(*(ids[name][unseen] for name in effect.groups), strict=True)
+            _warn_of_unseen(effect.name, pd.Series(["^".join(map(str, own)) for own in levels]))
+    return frame.index, Panel(
+        family=FAMILIES[sample.family],
+        y=np.full(n, np.nan),
+        x=x,
+        offset=offset,
+        entity=entity,
+        time=time,
+        n_entities=len(sample.entities.labels),
+        n_periods=len(sample.periods.labels),
+        entity_effects=structure.entity_effects,
+        time_effects=structure.time_effects,
+        absorbed=absorbed,
+    )

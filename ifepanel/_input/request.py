@@ -2,38 +2,73 @@
 
 from __future__ import annotations
 
+import ast
+import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ifepanel._families import Array
-from ifepanel._input.columns import aligned, as_frame, has, lookup, numbers, require_finite
-from ifepanel._input.expressions import Expression, Lag, Reader
-from ifepanel._input.formula import Structure, parse
+from ifepanel._arrays import Array
+from ifepanel._input.columns import (
+    Columns,
+    aligned,
+    as_frame,
+    from_polars,
+    has,
+    lookup,
+    numbers,
+    require_finite,
+    row_values,
+)
+from ifepanel._input.expressions import Expression, Lag
+from ifepanel._input.formula import EffectTerm, Structure, parse
+from ifepanel._input.reader import Reader
 from ifepanel._messages import listed
 
 
 @dataclass(frozen=True)
+class RowOptions:
+    """The options that are a column's name, or have a value for each row."""
+
+    entity: Any = None
+    time: Any = None
+    offset: Any = None
+    exposure: Any = None
+    weights: Any = None
+
+    @property
+    def offsets(self) -> dict[str, Any]:
+        return {"offset": self.offset, "exposure": self.exposure}
+
+
+@dataclass(frozen=True)
 class Request:
+    """``expressions`` holds, by their code, the regressors' factors and all other code."""
+
     frame: pd.DataFrame
-    formula: str | None
     structure: Structure
     outcome: Expression
     terms: list[tuple[str, ...]]
     expressions: dict[str, Expression]
     columns: dict[str, pd.Series]
-    lags: list[Lag]
     entity: pd.Series
     time: pd.Series
     offsets: dict[str, pd.Series]
+    weights: pd.Series | None
+    formula: str | None = None
+    lags: list[Lag] = field(default_factory=list)
+    offset_terms: list[str] = field(default_factory=list)
+    effects: list[EffectTerm] = field(default_factory=list)
+    groups: dict[str, pd.Series] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.terms:
             raise ValueError(
-                "The model has no regressors. Give at least one, or '1' for an intercept."
+                "The model has no regressors, and ifepanel estimates slopes. Give at least one. "
+                "To see the factors alone, write 'y ~ 1 | factors(R)', without additive effects."
             )
         if not len(self.frame):
             raise ValueError("The data have no rows.")
@@ -41,6 +76,11 @@ class Request:
             raise ValueError(
                 f"entity and time must be different variables; both are {self.time.name!r}."
             )
+
+    @property
+    def factors(self) -> list[str]:
+        """The code of the expressions that the regressors are made of."""
+        return list(dict.fromkeys(code for term in self.terms for code in term))
 
     def offset_names(self) -> dict[str, str | None]:
         """Name the offsets that are columns of the data, which new data can then supply."""
@@ -67,7 +107,7 @@ def read_id(frame: pd.DataFrame, value: Any, role: str, name: str | None = None)
             f"The {role} is unknown. Pass {role}= with {wanted}, or use an (entity, time) "
             "MultiIndex."
         )
-    return values.rename(role if values.name is None else str(values.name))
+    return values.rename(role if values.name in (None, "") else str(values.name))
 
 
 def check_exposure(family: str, given: bool) -> None:
@@ -79,7 +119,7 @@ def read_offsets(frame: pd.DataFrame, given: Mapping[str, Any]) -> dict[str, pd.
     return {role: aligned(frame, value, role) for role, value in given.items() if value is not None}
 
 
-def total_offset(offsets: Mapping[str, pd.Series], index: pd.Index, rows: Array) -> Array:
+def total_offset(offsets: Columns, index: pd.Index, rows: Array) -> Array:
     """Return the offset plus the log of the exposure in these rows."""
     total = np.zeros(len(rows))
     for role, column in offsets.items():
@@ -95,32 +135,88 @@ def total_offset(offsets: Mapping[str, pd.Series], index: pd.Index, rows: Array)
     return total
 
 
+def _row_options(frame: pd.DataFrame, options: RowOptions) -> dict[str, Any]:
+    return {
+        "entity": read_id(frame, options.entity, "entity"),
+        "time": read_id(frame, options.time, "time"),
+        "offsets": read_offsets(frame, options.offsets),
+        "weights": None if options.weights is None else aligned(frame, options.weights, "weights"),
+    }
+
+
+def _subset(frame: pd.DataFrame, subset: Any, options: RowOptions) -> tuple[Any, RowOptions]:
+    """Cut the data as statsmodels does, and with them any option that covers all their rows."""
+    subset = from_polars(subset).to_numpy() if hasattr(subset, "to_pandas") else subset
+    try:
+        rows = np.atleast_1d(pd.Series(np.arange(len(frame)), frame.index).loc[subset])
+    except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError):
+        raise ValueError(
+            f"subset must be True or False for each of the {len(frame)} rows, or hold labels of "
+            "the data's index."
+        ) from None
+    given = {
+        role: row_values(frame, value, role).iloc[rows].set_axis(frame.index[rows])
+        if np.ndim(value) and len(value) == len(frame) != len(rows)
+        else value
+        for role, value in vars(options).items()
+    }
+    return frame.iloc[rows], RowOptions(**given)
+
+
+def _offset_code(term: tuple[str, ...]) -> str | None:
+    """Return the argument of a term that is offset(...) and nothing else."""
+    if len(term) != 1 or not term[0].startswith("offset"):
+        return None
+    with contextlib.suppress(SyntaxError):  # the reader reports it
+        match ast.parse(term[0], mode="eval").body:
+            case ast.Call(func=ast.Name(id="offset"), args=[argument], keywords=[]):
+                return ast.unparse(argument)
+    return None
+
+
 def from_formula(
-    formula: str,
-    data: Any,
-    entity: Any,
-    time: Any,
-    offsets: Mapping[str, Any],
-    namespace: Mapping[str, Any],
+    formula: str, data: Any, options: RowOptions, subset: Any, namespace: Mapping[str, Any]
 ) -> Request:
     frame = as_frame(data).copy(deep=False)
-    ids = read_id(frame, entity, "entity"), read_id(frame, time, "time")
-    parsed = parse(formula, str(ids[0].name), str(ids[1].name))
+    if subset is not None:
+        frame, options = _subset(frame, subset, options)
+    given = _row_options(frame, options)
+    ids = {str(given[role].name): given[role] for role in ("entity", "time")}
+    parsed = parse(formula, str(given["entity"].name), str(given["time"].name))
     reader = Reader(frame, namespace)
-    outcome = reader.read(parsed.outcome)
-    expressions = {code: reader.read(code) for term in parsed.terms for code in term}
+    shifts = {} if reader.defines("offset") else {t: _offset_code(t) for t in parsed.terms}
+    terms = [term for term in parsed.terms if not shifts.get(term)]
+    offset_terms = [code for code in shifts.values() if code]
+    codes = [code for term in terms for code in term] + offset_terms
+    codes += [code for effect in parsed.effects for code in effect.covariates]
+    groups = [name for effect in parsed.effects for name in effect.groups]
     return Request(
-        frame, formula, parsed.structure, outcome, parsed.terms, expressions, reader.columns,
-        list(reader.lags.values()), *ids, read_offsets(frame, offsets),
-    )  # fmt: skip
+        frame=frame,
+        formula=formula,
+        structure=parsed.structure,
+        outcome=reader.read(parsed.outcome),
+        terms=terms,
+        expressions={code: reader.read(code) for code in dict.fromkeys(codes)},
+        columns=reader.columns,
+        lags=list(reader.lags.values()),
+        offset_terms=offset_terms,
+        effects=parsed.effects,
+        groups={
+            g: ids[g] if g in ids else lookup(frame, g, "effect after the bar") for g in groups
+        },
+        **given,
+    )
 
 
 def regressor_frame(exog: Any) -> pd.DataFrame:
     """Return regressors with text names; an unnamed array gets statsmodels' names."""
+    exog = from_polars(exog)
+    if isinstance(exog, pd.Index | pd.api.extensions.ExtensionArray | range):
+        exog = pd.Series(exog)
     if isinstance(exog, pd.Series):
-        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+        exog = exog.to_frame("x1" if exog.name in (None, "") else exog.name)
     if isinstance(exog, np.ndarray | list | tuple):
-        values = np.asarray(exog)
+        values = exog.astype(float).filled(np.nan) if np.ma.isMA(exog) else np.asarray(exog)
         if values.ndim not in (1, 2):
             raise ValueError(
                 f"exog must have one row for each observation; got shape {values.shape}."
@@ -133,26 +229,25 @@ def regressor_frame(exog: Any) -> pd.DataFrame:
     return as_frame(exog).rename(columns=str)
 
 
-def from_arrays(
-    endog: Any, exog: Any, entity: Any, time: Any, offsets: Mapping[str, Any], structure: Structure
-) -> Request:
+def from_arrays(endog: Any, exog: Any, options: RowOptions, structure: Structure) -> Request:
     frame = regressor_frame(exog)
-    if isinstance(exog, np.ndarray | list | tuple):
-        labelled = [
-            v for v in (endog, entity, time) if isinstance(v, pd.Series) and len(v) == len(frame)
-        ]
+    if not isinstance(exog, pd.Series | pd.DataFrame | Mapping) and not hasattr(exog, "dataframe"):
+        given = (endog, options.entity, options.time)
+        labelled = [v for v in given if isinstance(v, pd.Series) and len(v) == len(frame)]
         frame = frame.set_axis(labelled[0].index) if labelled else frame
     if frame.columns.has_duplicates:
         repeated = listed(frame.columns[frame.columns.duplicated()])
         raise ValueError(f"exog repeats the column {repeated}. Remove one.")
     columns = {name: lookup(frame, name, "regressor") for name in frame.columns}
-    expressions = {name: Expression.column(name) for name in columns}
     y = aligned(frame, as_frame(endog) if hasattr(endog, "dataframe") else endog, "endog")
-    name = "y" if y.name is None else str(y.name)
+    name = "y" if y.name in (None, "") else str(y.name)
     key = f"{name} (outcome)" if name in columns else name
-    outcome = Expression(name, Expression.column(key).code, [key])
-    ids = read_id(frame, entity, "entity"), read_id(frame, time, "time")
     return Request(
-        frame, None, structure, outcome, [(name,) for name in columns], expressions,
-        {**columns, key: y}, [], *ids, read_offsets(frame, offsets),
-    )  # fmt: skip
+        frame=frame,
+        structure=structure,
+        outcome=Expression(name, Expression.column(key).code, [key]),
+        terms=[(name,) for name in columns],
+        expressions={name: Expression.column(name) for name in columns},
+        columns={**columns, key: y},
+        **_row_options(frame, options),
+    )

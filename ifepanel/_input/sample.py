@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from ifepanel._families import Array
-from ifepanel._inference.effects import DesignEffects
-from ifepanel._inference.recursion import Recursion
-from ifepanel._input.changes import LaggedOutcomes, build_effects, plan_effects
-from ifepanel._input.design import Design
+from ifepanel._arrays import Array
+from ifepanel._changes import Changes
+from ifepanel._input.absorbed import Effect
+from ifepanel._input.calendars import unordered_message
+from ifepanel._input.changes import build_changes, plan_changes
+from ifepanel._input.columns import take
+from ifepanel._input.design import Design, Factor
 from ifepanel._input.expressions import Expression, Lag
 from ifepanel._input.formula import Structure
-from ifepanel._input.ids import unordered_message
 from ifepanel._input.lags import outcome_lags
-from ifepanel._messages import listed
-from ifepanel._panel import Panel, earlier_rows
+from ifepanel._panel import Panel, linked_parts
 
 
 @dataclass(frozen=True)
@@ -36,29 +37,33 @@ class Dimension:
 
 @dataclass(frozen=True)
 class Counts:
-    """What became of the input rows."""
+    """What became of the input rows. ``separated_weight`` is in units of the mean weight."""
 
     used: int
     missing: int
     without_lag: int
     separated: int
+    zero_weight: int
+    separated_weight: float
 
 
 @dataclass
 class Rows:
     """Everything that has one entry for each row, and so goes with ``remove_data``.
 
-    ``positions`` gives the input row of each panel row, and ``data`` the formula's
-    variables in panel order. ``spare`` holds the input rows that lack only the outcome.
+    ``positions`` gives the input row of each panel row. In panel order, ``data`` holds
+    the regressors' variables, and ``values`` the factors that are not plain columns.
+    ``unfitted`` holds the input rows that lack only an outcome or a weight.
     """
 
     panel: Panel
     positions: Array
     index: pd.Index
     data: dict[str, pd.Series]
-    spare: Panel
-    spare_positions: Array
-    effects: DesignEffects | None = None
+    values: dict[str, Array]
+    unfitted: Panel
+    unfitted_positions: Array
+    changes: Changes | None = None
 
 
 @dataclass
@@ -76,6 +81,11 @@ class Sample:
     steps: Array | None
     counts: Counts
     kept_rows: Rows | None
+    offset_terms: list[Expression] = field(default_factory=list)
+    effects: list[Effect] = field(default_factory=list)
+    weights: str | None = None
+    # For each pair of groupings, the connected part that each of their levels lies in
+    links: list[tuple[Array, Array]] | None = None
 
     @property
     def rows(self) -> Rows:
@@ -94,31 +104,60 @@ class Sample:
     def dynamic(self) -> bool:
         return any(outcome_lags(self.lags, self.outcome))
 
-    def effects(self) -> DesignEffects:
+    @property
+    def effect_names(self) -> list[str]:
+        sides = {"entity": self.entities.name, "time": self.periods.name}
+        wanted = {"entity": self.structure.entity_effects, "time": self.structure.time_effects}
+        sides |= {effect.side: effect.name for effect in self.effects if effect.side}
+        main = [name for side, name in sides.items() if wanted[side]]
+        return main + [effect.name for effect in self.effects if not effect.side]
+
+    @property
+    def has_level(self) -> bool:
+        """Whether an additive effect or an intercept gives the index a level."""
+        return bool(self.effect_names) or not {"Intercept", "const"}.isdisjoint(self.design.names)
+
+    def values(self) -> dict[str, Array]:
+        """Return every factor's values in the rows used."""
         rows = self.rows
-        if rows.effects is None:
-            plan = plan_effects(self.design, rows.data)
-            rows.effects = build_effects(rows.panel.family, self.design, rows.data, plan)
-        return rows.effects
+        return {
+            name: rows.values[name] if name in rows.values else factor(rows.data)
+            for name, factor in self.design.factors.items()
+        }
+
+    def settle(self) -> None:
+        """Work out what prediction and partial effects need to know, while the rows are here."""
+        if self.kept_rows is None:
+            return
+        for name, factor in self.design.factors.items():
+            if factor.rowwise is None:
+                factor.rowwise = factor.expression.is_column or self._is_rowwise(name, factor)
+        if self.links is None:
+            pairs = itertools.combinations(self.panel.groupings if self.effects else [], 2)
+            self.links = [linked_parts(*pair) for pair in pairs]
+
+    def _is_rowwise(self, name: str, factor: Factor) -> bool:
+        values, n = self.rows.values[name], self.counts.used
+        # Two sets of rows, since one may happen to hold the mean or the maximum of all.
+        for some in (np.arange(first, n, 2)[: n // 3] for first in (0, 1)):
+            try:
+                alone = factor(take(self.rows.data, some, factor.expression.variables))
+            except ValueError:
+                return False
+            if alone.shape != values[some].shape or not np.allclose(alone, values[some], 1e-6, 0):
+                return False
+        return True
+
+    def changes(self) -> Changes:
+        rows = self.rows
+        if rows.changes is None:
+            self.settle()
+            values = self.values()
+            plan = plan_changes(self.design, rows.data, values)
+            rows.changes = build_changes(self.design, rows.data, values, plan)
+        return rows.changes
 
     def require_steps(self, need: str) -> Array:
         if self.steps is None:
             raise ValueError(unordered_message(self.periods.labels, self.periods.name, need))
         return self.steps
-
-    def recursion(self) -> Recursion | None:
-        """Return how to simulate the lagged outcomes, if there are any."""
-        own, tangled = outcome_lags(self.lags, self.outcome)
-        if tangled:
-            raise ValueError(
-                f"The bootstrap cannot simulate {listed(tangled)}, which depends on the outcome "
-                f"without being its lag. Write it as a function of lag({self.outcome.name}, k), or "
-                "make the outcome a column of its own."
-            )
-        if not own:
-            return None
-        panel, data = self.panel, self.rows.data
-        step = self.require_steps("lag()")[panel.time]
-        sources = [earlier_rows(panel.entity, step, lag.k) for lag in self.lags if lag.name in own]
-        observed = [np.asarray(data[name], dtype=float) for name in own]
-        return Recursion(LaggedOutcomes(self.effects(), self.design, data, own), sources, observed)

@@ -1,24 +1,29 @@
-"""The two-step estimator: a nuclear-norm start, then Newton or gradient descent."""
+"""The estimator: the fit without factors, a start or a search, and Newton or gradient descent."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import xlogy
 
-from ifepanel._families import Array
-from ifepanel._optimize.layout import Layout
-from ifepanel._optimize.nuclear import grow, index_size, relax
-from ifepanel._optimize.solver import MAXITER, TOL, Solution, Solver
-from ifepanel._panel import Panel, Parameters
+from ifepanel._arrays import Array
+from ifepanel._kernels import MAXITER, TOL, Layout, Solution, Solver, Stopping
+from ifepanel._optimize import fallback
+from ifepanel._optimize.convex import fit_without_factors
+from ifepanel._optimize.nuclear import index_size
+from ifepanel._optimize.search import EndPoint, EndPoints, Search, search_on
+from ifepanel._optimize.starts import Starts
+from ifepanel._panel import Panel
+from ifepanel._parameters import Parameters
 
 
 @dataclass(frozen=True)
 class Settings:
     """What defines an estimator, for the fit and for every refit.
 
-    With ``rescue``, Poisson effects that diverge are refitted under a small penalty.
+    With ``search``, the number of starts depends on what they find. With ``rescue``,
+    Poisson effects that diverge are refitted under a light penalty.
     """
 
     rank: int
@@ -29,40 +34,30 @@ class Settings:
     n_starts: int = 1
     seed: int = 0
     rescue: bool = False
+    search: bool = False
+
+    @property
+    def stop(self) -> Stopping:
+        return Stopping(tol=self.tol, maxiter=self.maxiter)
+
+    @property
+    def patient_stop(self) -> Stopping:
+        """Where nothing can run off, a long walk at no gain is an extreme row on its way."""
+        bounded = self.rank == 0 or self.penalty > 0
+        return replace(self.stop, patience=self.maxiter) if bounded else self.stop
 
 
-class SeparationError(ValueError):
-    """The slopes of these columns have no finite estimate."""
+@dataclass(frozen=True)
+class Outcome:
+    """The best end point and all the others.
 
-    def __init__(self, columns: Array) -> None:
-        super().__init__(columns)
-        self.columns = columns
+    ``penalty_effect`` says how many standard errors the slopes move at a tenth of a
+    fallback penalty.
+    """
 
-
-def fit_without_factors(solver: Solver) -> Solution:
-    """Solve the convex problem, and raise SeparationError if slopes run off in it."""
-    layout, panel = solver.layout, solver.layout.panel
-    n, t = panel.n_entities, panel.n_periods
-    level = panel.family.level(panel.y, panel.offset)
-    # The constant goes to an additive effect, or else to its projection on the regressors.
-    slopes = layout.basis @ (layout.basis.T @ panel.x.mean(axis=0)) * level * (not panel.additive)
-    entity = np.full(n, level * panel.entity_effects)
-    time = np.full(t, level * (panel.time_effects and not panel.entity_effects))
-    start = replace(Parameters.zero(panel), slopes=slopes, entity_effects=entity, time_effects=time)
-    solution = solver.newton(start, 0.0)
-    if not solution.converged and panel.family.extremes and layout.k:
-        drift = np.abs(solver.last_slope_step(0)) * np.abs(panel.x - layout.centre).max(axis=0)
-        if drift.max() > 1e-3:
-            raise SeparationError(np.flatnonzero(drift > 0.05 * drift.max()))
-    return solution
-
-
-def _random_start(base: Parameters, rank: int, size: float, rng: np.random.Generator) -> Parameters:
-    n, t = len(base.loadings), len(base.factors)
-    spread = np.sqrt(size / np.sqrt(n * t * rank))
-    # Random means let a factor begin as a level, which real data often want.
-    loadings, factors = (rng.normal(rng.normal(size=rank), 1.0, (k, rank)) for k in (n, t))
-    return base.extended(spread * loadings, spread * factors)
+    solution: Solution
+    ends: list[EndPoint] = field(default_factory=list)
+    penalty_effect: float = 0.0
 
 
 def _descend(panel: Panel, start: Parameters, settings: Settings) -> Solution:
@@ -80,49 +75,67 @@ def _zero_unused(solver: Solver, solution: Solution) -> Solution:
     if not (solution.penalty > 0 and solution.converged):
         return solution
     theta = solution.theta.truncated()
-    keep = theta.svd()[1] > 1e-6 * index_size(solver, theta)
+    keep = (theta.factors**2).sum(axis=0) > 1e-6 * index_size(solver, theta)
     theta = replace(theta, loadings=theta.loadings * keep, factors=theta.factors * keep)
     return replace(solution, theta=theta)
 
 
-def _rescue_penalty(panel: Panel, base: Parameters) -> float:
-    """Return a tenth of the Poisson dispersion left without factors.
-
-    It scales with the outcome, as the likelihood does, so units change no slope.
-    """
-    y, index = panel.y, base.index(panel)
-    return 0.1 * float(np.mean(2 * (xlogy(y, y) - y * index - y + np.exp(index))))
-
-
-def fit(panel: Panel, settings: Settings) -> Solution:
-    """Return the best end point over the two-step start and any random ones."""
-    solver, rank = Solver(Layout(panel)), settings.rank
-    base = fit_without_factors(solver).theta
+def _run_starts(
+    solver: Solver,
+    base: Parameters,
+    settings: Settings,
+    slopes: Array | None,
+    tick: Callable[[], None],
+) -> EndPoints:
+    starts, stop = Starts(solver, base, settings.rank, settings.penalty), settings.patient_stop
     gradient = settings.method == "gradient"
-
-    def finish(start: Parameters) -> Solution:
+    first = starts.nuclear(exact=gradient) if slopes is None else starts.at_slopes(slopes)
+    if settings.search:
+        search = Search(starts, stop, settings.seed, tick)
+        search.run(first)
+        if slopes is not None:
+            search.run(starts.nuclear())
+        ends = search_on(search)
+        if ends.best.converged or not settings.rescue:
+            search.finish_best()
+        return ends
+    ends, rng = EndPoints(solver), np.random.default_rng(settings.seed)
+    for number in range(settings.n_starts):
+        start = starts.random(rng) if number else first
         if gradient:
-            return _descend(panel, start, settings)
-        return solver.newton(start, settings.penalty, settings.tol, settings.maxiter)
+            ends.add(_descend(solver.panel, start, settings))
+        else:
+            ends.add(solver.newton(start, settings.penalty, stop))
+        tick()
+    return ends
 
-    if rank == 0:
-        return finish(base)
-    # Gradient descent ends near where it starts, so it needs the paper's start exactly.
-    limit = rank + (10 if gradient else 1)
-    start = relax(solver, base, lambda _: rank, limit, tight=gradient).theta.truncated(rank)
-    best = finish(grow(solver, start, rank - start.rank, settings.penalty))
-    if settings.n_starts > 1:
-        rng, size = np.random.default_rng(settings.seed), index_size(solver, base)
-        for _ in range(settings.n_starts - 1):
-            other = finish(_random_start(base, rank, size, rng))
-            # An infimum that no run attains must not displace an optimum.
-            if (not other.converged, other.objective) < (not best.converged, best.objective):
-                best = other
+
+def fit(
+    panel: Panel,
+    settings: Settings,
+    slopes: Array | None = None,
+    tick: Callable[[], None] = lambda: None,
+) -> Outcome:
+    """Return the best end point. ``slopes`` give the first start; ``tick`` follows each run."""
+    solver = Solver(Layout(panel))
+    base = fit_without_factors(solver)
+    if settings.rank == 0:
+        if settings.method == "gradient":
+            base = _descend(panel, base.theta, settings)
+        elif settings.tol < TOL or not base.converged:
+            base = solver.newton(base.theta, 0.0, settings.patient_stop)
+        return Outcome(replace(base, penalty=settings.penalty))
+
+    def run(penalty: float) -> EndPoints:
+        own = replace(settings, penalty=penalty, rescue=settings.rescue and not penalty)
+        return _run_starts(solver, base.theta, own, slopes, tick)
+
+    ends, effect = run(settings.penalty), 0.0
     # Slow divergence uses up the iterations, but so does a user's own low limit.
-    running_off = best.diverged or (not best.converged and settings.maxiter >= MAXITER)
+    running_off = ends.best.diverged or (not ends.best.converged and settings.maxiter >= MAXITER)
     if settings.rescue and running_off:
-        return fit(panel, replace(settings, penalty=_rescue_penalty(panel, base), rescue=False))
-    return _zero_unused(solver, best)
+        ends, effect = fallback.with_light_penalty(solver, base, ends.best, run, settings.stop)
+    return Outcome(_zero_unused(solver, ends.best), ends.found, effect)
 
 
 def fit_from(panel: Panel, start: Parameters, settings: Settings) -> Solution:
@@ -130,15 +143,19 @@ def fit_from(panel: Panel, start: Parameters, settings: Settings) -> Solution:
     if settings.method == "gradient":
         return _descend(panel, start, settings)
     solver = Solver(Layout(panel))
-    solution = solver.newton(start.revived(), settings.penalty, settings.tol, settings.maxiter)
+    solution = solver.newton(start.revived(), settings.penalty, settings.patient_stop)
+    if settings.search and settings.rank:
+        base = fit_without_factors(solver).theta
+        starts = Starts(solver, base, settings.rank, settings.penalty)
+        search = Search(starts, settings.patient_stop, settings.seed, lambda: None)
+        search.ends.add(solution)
+        solution = search_on(search).best
     return _zero_unused(solver, solution)
 
 
 def fit_effects(panel: Panel, start: Parameters, slopes: Array, settings: Settings) -> Solution:
     """Refit the effects with the slopes held fixed."""
-    if panel.additive:  # they take up the change in the mean index, which can be large
-        side = "entity_effects" if panel.entity_effects else "time_effects"
-        level = panel.x.mean(axis=0) @ (start.slopes - slopes)
-        start = replace(start, **{side: getattr(start, side) + level})
+    # Additive effects take up the change in the mean index, which can be large.
+    start = start.raised(panel, float(panel.x.mean(axis=0) @ (start.slopes - slopes)))
     solution = fit_from(panel.at_slopes(slopes), replace(start, slopes=slopes[:0]), settings)
     return replace(solution, theta=replace(solution.theta, slopes=slopes))

@@ -8,38 +8,48 @@ has, the solution is the convex problem's optimum.
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from ifepanel._families import Array
-from ifepanel._optimize.solver import Solver
-from ifepanel._panel import Panel, Parameters
+from ifepanel._arrays import Array
+from ifepanel._kernels import Solver, Stopping
+from ifepanel._panel import Panel
+from ifepanel._parameters import Parameters
 
 _MAX_GRAM = 400
 
 
 @dataclass(frozen=True)
 class Relaxation:
-    """The second pass's solution, with its tuning parameter."""
+    """The second pass's solution, its tuning parameter, and the two-way fit behind that."""
 
     theta: Parameters
     phi: float
     converged: bool
+    two_way: Parameters
+
+
+def as_matrix(panel: Panel, values: Array) -> Any:
+    """Return the N x T matrix that is zero in unobserved cells; sparse if most of them are."""
+    shape = panel.n_entities, panel.n_periods
+    if panel.balanced:
+        return values.reshape(shape)
+    if 4 * len(values) <= shape[0] * shape[1]:
+        first = np.append(0, np.cumsum(np.bincount(panel.entity)))
+        return sparse.csr_array((values, panel.time, first), shape)
+    matrix = np.zeros(shape)
+    matrix[panel.entity, panel.time] = values
+    return matrix
 
 
 def leading(panel: Panel, values: Array, count: int) -> tuple[Array, Array, Array]:
     """Return the leading singular triplets of a matrix that is zero in unobserved cells."""
-    shape = panel.n_entities, panel.n_periods
-    if len(values) == shape[0] * shape[1]:
-        matrix = values.reshape(shape)
-    else:
-        matrix = sparse.csr_array((values, (panel.entity, panel.time)), shape)
-        matrix = matrix.toarray() if 4 * len(values) > shape[0] * shape[1] else matrix
+    matrix, shape = as_matrix(panel, values), (panel.n_entities, panel.n_periods)
     tall = matrix if shape[0] >= shape[1] else matrix.T
     size = tall.shape[1]
     if size <= _MAX_GRAM or count > size // 2 or not values.any():
@@ -55,38 +65,42 @@ def leading(panel: Panel, values: Array, count: int) -> tuple[Array, Array, Arra
 
 
 def grow(
-    solver: Solver, theta: Parameters, count: int, phi: float, above: float = -1.0
+    solver: Solver, theta: Parameters, count: int, phi: float, *, only_above: float | None = None
 ) -> Parameters:
-    """Add up to ``count`` factors along the score's singular vectors with values ``above``."""
+    """Add up to ``count`` factors along the score's leading singular vectors."""
     if count == 0:
         return theta
-    panel = solver.layout.panel
-    score, curvature = solver.derivatives(theta)
-    u, values, v = leading(panel, score, count)
-    lengths = []
-    for r in np.flatnonzero(values > above):
-        cells = u[panel.entity, r] * v[panel.time, r]
-        # A zero factor is a saddle point, so even one that the penalty outweighs gets a push.
-        length = max(values[r] - phi, 0.05 * values[r]) / (curvature @ cells**2 + 1e-300)
-        lengths.append(min(length, 2 * panel.family.radius / (np.abs(cells).max() + 1e-300)))
-    root = np.sqrt(lengths)
-    return theta.extended(u[:, : len(root)] * root, v[:, : len(root)] * root)
+    panel = solver.panel
+    solver.evaluate(theta)
+    u, values, v = leading(panel, solver.score(), count)
+    wanted = values > (-1.0 if only_above is None else only_above)
+    u, values, v = u[:, wanted], values[wanted], v[:, wanted]
+    curvature = ((u**2) * (as_matrix(panel, solver.curvature()) @ v**2)).sum(axis=0)
+    # A zero factor is a saddle point, so even one that the penalty outweighs gets a push.
+    length = np.maximum(values - phi, 0.05 * values) / (curvature + 1e-300)
+    largest = np.abs(u).max(axis=0) * np.abs(v).max(axis=0) + 1e-300
+    root = np.sqrt(np.minimum(length, 2 * panel.family.radius / largest))
+    return theta.extended(u * root, v * root)
 
 
-def _two_way_norm(solver: Solver, base: Parameters) -> float:
-    """Return the score's operator norm at the fit with both additive effects."""
-    layout = copy.copy(solver.layout)
-    layout.row_effects = layout.column_effects = True
-    panel = replace(layout.panel, entity_effects=True, time_effects=True)
-    two_way = Solver(layout, np.where(panel.unseparated(solver.y), solver.y, np.nan))
-    theta = two_way.newton(base, 0.0, tol=1e-2, maxiter=40, settled=np.inf).theta
-    return float(leading(panel, two_way.derivatives(theta)[0], 1)[1][0])
+def two_way_fit(solver: Solver, base: Parameters) -> tuple[Parameters, float]:
+    """Return a rough fit with both additive effects, and its score's operator norm."""
+    two_way, y = solver.with_two_way_effects(), solver.panel.y
+    keep = two_way.panel.varying_rows(y)
+    try:
+        if not keep.all():
+            two_way.set_outcome(np.where(keep, y, np.nan))
+        theta = two_way.newton(base, 0.0, Stopping(tol=1e-2, maxiter=40, settled=np.inf)).theta
+        return theta, float(leading(solver.panel, two_way.score(), 1)[1][0])
+    finally:
+        if not keep.all():
+            solver.set_outcome(y)
 
 
 def index_size(solver: Solver, base: Parameters) -> float:
     """Return the singular value of a factor that moves the index by one typical unit."""
-    panel = solver.layout.panel
-    unit = 1.0 if panel.family.extremes else np.sqrt(np.mean(solver.derivatives(base)[0] ** 2))
+    panel = solver.panel
+    unit = 1.0 if panel.family.extremes else np.sqrt(2 * solver.evaluate(base) / len(panel.y))
     return float(unit * np.sqrt(panel.n_entities * panel.n_periods))
 
 
@@ -98,24 +112,32 @@ def relax(
     ``count`` maps the first pass's singular values to the rank it is cut to.
     ``limit`` caps the rank of either pass. A start need not be ``tight``.
     """
-    panel = solver.layout.panel
+    panel = solver.panel
     limit = min(limit, panel.n_entities, panel.n_periods)
     floor = index_size(solver, base) * (1e-5 if tight else 1e-2)
-    tol, settled, maxiter = (1e-10, 1e-6, 300) if tight else (1e-4 * len(panel.y), np.inf, 30)
+    stop = Stopping(tol=1e-4 * len(panel.y), maxiter=30, settled=np.inf)
+    if tight:
+        stop = Stopping(tol=1e-10, maxiter=300, settled=1e-6)
 
     def solve(theta: Parameters, phi: float) -> tuple[Parameters, bool]:
         for _ in range(limit):
-            solution = solver.newton(theta, phi, tol, maxiter, settled)
-            theta = solution.theta.truncated(floor=floor)
-            grown = grow(solver, theta, tight * (limit - theta.rank), phi, phi * (1 + 1e-4))
+            solution = solver.newton(theta, phi, stop)
+            theta = solution.theta.truncated(above=floor)
+            room = tight * (limit - theta.rank)
+            grown = grow(solver, theta, room, phi, only_above=phi * (1 + 1e-4))
             if grown.rank == theta.rank:
                 break
             theta = grown
         return theta, solution.converged
 
-    first_phi = 0.5 * _two_way_norm(solver, base)
-    first, first_converged = solve(grow(solver, base, limit, first_phi, first_phi), first_phi)
+    two_way, norm = two_way_fit(solver, base)
+    first_phi = 0.5 * norm
+    first = grow(solver, base, limit, first_phi, only_above=first_phi)
+    first, first_converged = solve(first, first_phi)
     cut = first.truncated(count(first.svd()[1]))
-    phi = 1.05 * float(leading(panel, solver.derivatives(cut)[0], 1)[1][0])
+    solver.evaluate(cut)
+    phi = 1.05 * float(leading(panel, solver.score(), 1)[1][0])
     theta, converged = solve(cut, phi)
-    return Relaxation(theta, phi, first_converged and converged)
+    return Relaxation(
+        theta=theta, phi=phi, converged=first_converged and converged, two_way=two_way
+    )

@@ -10,48 +10,18 @@ import pandas as pd
 
 from ifepanel._messages import check_alpha, check_choice, check_integer, listed
 from ifepanel._present import plots
+from ifepanel._present.readers import read_estimates, read_facts
 from ifepanel._present.summary import Summary
-from ifepanel._present.table import Number, Table, number
+from ifepanel._present.table import Number, Table, number_format
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FACTS = [
-    "Estimates", "Observations", "Entities (N)", "Periods (T)", "Factors", "Additive effects",
-    "Correction", "Interval", "Converged",
+    "Estimates", "Outcome", "Family", "Observations", "Entities (N)", "Periods (T)", "Weights",
+    "Factors", "Additive effects", "Penalty", "Correction", "Interval", "Covariance", "Clusters",
+    "Converged",
 ]  # fmt: skip
-
-
-def _is_linearmodels(result: Any) -> bool:
-    return hasattr(result, "std_errors")
-
-
-def _estimates(name: str, result: Any) -> pd.DataFrame:
-    errors = "std_errors" if _is_linearmodels(result) else "bse"
-    if not all(hasattr(result, member) for member in ("params", errors, "pvalues")):
-        raise TypeError(
-            f"{name!r} must be fitted results of ifepanel, statsmodels or linearmodels; got "
-            f"{type(result).__name__}. Call fit() first."
-        )
-    names = result.params.index if isinstance(result.params, pd.Series) else result.model.exog_names
-    values = np.column_stack([result.params, getattr(result, errors), result.pvalues])
-    return pd.DataFrame(values, [str(n) for n in names], ["estimate", "std_err", "pvalue"])
-
-
-def _intervals(result: Any, alpha: float) -> np.ndarray:
-    return np.asarray(result.conf_int(1 - alpha if _is_linearmodels(result) else alpha))
-
-
-def _facts(result: Any) -> dict[str, str]:
-    if hasattr(result, "_comparison_facts"):
-        return result._comparison_facts()
-    facts = {"Observations": f"{int(result.nobs)}"} if hasattr(result, "nobs") else {}
-    if hasattr(result, "entity_info"):
-        facts["Entities (N)"] = f"{int(result.entity_info['total'])}"
-        facts["Periods (T)"] = f"{int(result.time_info['total'])}"
-    if hasattr(result, "included_effects"):
-        facts["Additive effects"] = ", ".join(result.included_effects).lower() or "none"
-    return facts
 
 
 class Comparison(Summary):
@@ -85,16 +55,18 @@ class Comparison(Summary):
         return plots.coefficients(self._frames, self._alpha, ax)
 
 
-def _cells(row: pd.Series, show: str, digits: int, levels: Sequence[float]) -> tuple[str, str]:
-    if np.isnan(row.estimate):
-        return "", ""
-    size = max(abs(row.estimate), row.std_err)
-    stars = "*" * sum(row.pvalue < level for level in levels)
-    if show == "se":
-        below = f"({number(row.std_err, digits)})"
-    else:
-        below = f"[{number(row.lower, digits, size)}, {number(row.upper, digits, size)}]"
-    return Number(number(row.estimate, digits, size) + stars), Number(below)
+def _rows(
+    label: str, columns: list[pd.Series], show: str, digits: int, levels: Sequence[float]
+) -> list[list[str]]:
+    """Return one variable's estimates, and the row under them, all in one format."""
+    own = number_format(digits, [row.std_err or row.estimate for row in columns])
+    upper, lower = [label], [""]
+    for row in columns:
+        stars = "*" * sum(row.pvalue < level for level in levels)
+        under = f"({own(row.std_err)})" if show == "se" else f"[{own(row.lower)}, {own(row.upper)}]"
+        upper.append("" if np.isnan(row.estimate) else Number(own(row.estimate) + stars))
+        lower.append("" if np.isnan(row.estimate) else Number(under))
+    return [upper, lower]
 
 
 def compare(
@@ -113,7 +85,7 @@ def compare(
     Parameters
     ----------
     results : dict or list
-        Results of ifepanel, statsmodels or linearmodels, by column heading.
+        Results of ifepanel, statsmodels, linearmodels or pyfixest, by column heading.
     show : {"se", "ci"}
         What stands under each estimate: its standard error or its interval.
     alpha : float
@@ -122,7 +94,7 @@ def compare(
         The p-values below which a star is added; by default 0.1, 0.05 and 0.01. In a
         bootstrap column they follow the interval chosen in ``bias_corrected``.
     digits : int
-        Decimal places. Numbers too small for them are shown in scientific notation.
+        Decimal places. A row gets more if its standard errors need them.
     keep : sequence of str, optional
         The rows to show, in order.
     labels : dict, optional
@@ -155,9 +127,7 @@ def compare(
     if not isinstance(results, Mapping) or not results:
         raise ValueError("results must be a dict or list with at least one fitted result.")
     columns = {str(name): result for name, result in results.items()}
-    frames = {name: _estimates(name, result) for name, result in columns.items()}
-    for name, frame in frames.items():
-        frame[["lower", "upper"]] = _intervals(columns[name], alpha)
+    frames = {name: read_estimates(name, result, alpha) for name, result in columns.items()}
 
     names = list(dict.fromkeys(name for frame in frames.values() for name in frame.index))
     keep, labels = [keep] if isinstance(keep, str) else keep, labels or {}
@@ -171,10 +141,9 @@ def compare(
     frames = {name: frame.reindex(names).set_axis(shown) for name, frame in frames.items()}
     body = []
     for j, label in enumerate(shown):
-        pairs = [_cells(frame.iloc[j], show, digits, levels) for frame in frames.values()]
-        body += [[label, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
+        body += _rows(label, [frame.iloc[j] for frame in frames.values()], show, digits, levels)
 
-    facts = [_facts(result) for result in columns.values()]
+    facts = [read_facts(result) for result in columns.values()]
     if any("Estimates" in own for own in facts):
         facts = [{"Estimates": "slopes", **own} for own in facts]
     footer = [[row, *(own.get(row, "") for own in facts)] for row in _FACTS]

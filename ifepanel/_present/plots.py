@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_TICKS = 30
+_NAMED = 3  # points named at each end of a long plot
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -26,8 +28,22 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _text(label: Any) -> str:
-    return str(label).replace("$", r"\$")  # a pair of them would start mathematics
+def _text(label: Any, width: int = 60, lines: int = 2) -> str:
+    text = str(label)
+    parts = textwrap.wrap(text, width) or [""]
+    if len(parts) > lines:  # the end of a name often tells it from its neighbours
+        kept = width * lines // 2 - 1
+        parts = textwrap.wrap(f"{text[:kept]}…{text[-kept:]}", width + 4)
+    return "\n".join(parts).replace("$", r"\$")  # a pair of them would start mathematics
+
+
+def _legend(ax: Axes, *entries: Any) -> None:
+    """Put the legend above the axes, where it covers no data."""
+    labels = entries[1] if entries else ax.get_legend_handles_labels()[1]
+    longest = max(len(line) for label in labels for line in label.split("\n"))
+    columns = max(min(len(labels), 70 // (longest + 6)), 1)
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": columns}
+    ax.legend(*entries, frameon=False, fontsize="small", columnspacing=1.2, **place)
 
 
 def _require_factors(frame: pd.DataFrame) -> None:
@@ -37,7 +53,49 @@ def _require_factors(frame: pd.DataFrame) -> None:
 
 def _label_ticks(ax: Axes, labels: pd.Index) -> None:
     shown = np.arange(0, len(labels), -(-len(labels) // _MOST_TICKS))
-    ax.set_xticks(shown, [_text(labels[j]) for j in shown], rotation=90)
+    ax.set_xticks(shown, [_text(labels[j], 22, 1) for j in shown], rotation=90, fontsize="small")
+
+
+def _name_extremes(ax: Axes, frame: pd.DataFrame) -> None:
+    """Name the ends of the first column, which is sorted, and the farthest point of the others."""
+    first, count = frame.iloc[:, 0], len(frame)
+    style: dict[str, Any] = {"fontsize": "small", "va": "center", "textcoords": "axes fraction"}
+    for rank in range(_NAMED):
+        for row, x, y, side in ((rank, 0.09, 0.04, 1), (count - 1 - rank, 0.91, 0.96, -1)):
+            line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6, "relpos": (side < 0, 0.5)}
+            where, align = (x, y + side * rank * 0.05), "left" if side > 0 else "right"
+            label = _text(frame.index[row], 28, 1)
+            ax.annotate(
+                label, (row, first.iloc[row]), where, ha=align, arrowprops=line, color="C0", **style
+            )
+    for number, (_, values) in enumerate(frame.iloc[:, 1:].items(), 1):
+        row = int(np.argmax(values.abs().to_numpy()))
+        side = 1 if row < count / 2 else -1
+        ax.annotate(
+            _text(frame.index[row], 28, 1),
+            (row, values.iloc[row]),
+            (5 * side, 0),
+            ha="left" if side > 0 else "right",
+            color=f"C{number}",
+            **style | {"textcoords": "offset points"},
+        )
+    ax.margins(y=0.22)
+    ax.set_xticks([])
+
+
+def _ranked(frame: pd.DataFrame, what: str, ax: Axes) -> Axes:
+    """Plot values over labels that have no order, ranked by the first column."""
+    frame, few = frame.sort_values(frame.columns[0]), len(frame) <= _MOST_TICKS
+    for number, (name, values) in enumerate(frame.items()):
+        style = {"markersize": 5 if few else 2.5, "zorder": 3 if number == 0 else 2}
+        ax.plot(np.arange(len(frame)), values.to_numpy(), "o", label=name, **style)
+    if few:
+        _label_ticks(ax, frame.index)
+    else:
+        _name_extremes(ax, frame)
+    ax.set(xlabel=f"{_text(frame.index.name)}, ranked by the first {what.lower()}", ylabel=what)
+    _legend(ax)
+    return ax
 
 
 def draws(
@@ -52,49 +110,70 @@ def draws(
             *ends, color="C0", alpha=0.15, zorder=0, label=f"{100 * (1 - alpha):g}% interval"
         )
     ax.set(xlabel=_text(values.name), ylabel="Draws")
-    ax.margins(0.05, 0.25)  # room for the legend
-    ax.legend(loc="upper right", ncols=2, fontsize="small", framealpha=1)
+    _legend(ax)
     return ax
 
 
-def singular_values(values: pd.Series, chosen: int, ax: Axes | None) -> Axes:
-    ax = _axes(ax)
-    ax.plot(values.index, values.to_numpy(), marker="o", clip_on=False)
-    ax.axvline(chosen + 0.5, color="black", linestyle="--", label=f"Factors chosen: {chosen}")
-    ax.set(xlabel="Factor", ylabel="Singular value", xticks=list(values.index), ylim=(0, None))
-    ax.legend(frameon=False)
+def choice(frame: pd.DataFrame, xlabel: str, chosen: int, line: float, ax: Axes | None) -> Axes:
+    ax, several = _axes(ax), frame.shape[1] > 1
+    for name, values in frame.items():
+        label = name if several else None
+        ax.plot(frame.index, values.to_numpy(), marker="o", clip_on=False, label=label)
+    ax.axvline(line, color="black", linestyle="--", label=f"Factors chosen: {chosen}")
+    ax.set(xlabel=xlabel, ylabel=frame.columns[0], xticks=list(frame.index))
+    if frame.to_numpy().min() >= 0:
+        ax.set_ylim(0, None)
+    _legend(ax)
     return ax
 
 
-def factors(frame: pd.DataFrame, ax: Axes | None) -> Axes:
+def factors(frame: pd.DataFrame, ordered: bool, ax: Axes | None) -> Axes:
     _require_factors(frame)
     ax, periods = _axes(ax), frame.index
+    if not ordered and len(frame) > _MOST_TICKS:
+        return _ranked(frame, "Factor", ax)
     periods = periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
     on_a_line = periods.dtype.kind in "iufM"
     where = periods if on_a_line else np.arange(len(periods))
     for name, values in frame.items():
-        ax.plot(where, values.to_numpy(), marker="o", markersize=3, label=name)
+        ax.plot(where, values.to_numpy(), "o-" if ordered else "o", markersize=4, label=name)
     if not on_a_line:
         _label_ticks(ax, periods)
     elif periods.dtype.kind in "iu":
         ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=_text(periods.name), ylabel="Factor")
-    ax.legend(frameon=False)
+    _legend(ax)
     return ax
 
 
 def loadings(frame: pd.DataFrame, ax: Axes | None) -> Axes:
     _require_factors(frame)
-    ax, frame = _axes(ax), frame.sort_values(frame.columns[0])
-    few = len(frame) <= _MOST_TICKS
-    for name, values in frame.items():
+    return _ranked(frame, "Loading", _axes(ax))
+
+
+def sensitivity(
+    frame: pd.DataFrame, name: str, alpha: float, by_penalty: bool, ax: Axes | None
+) -> Axes:
+    ax, frame = _axes(ax), frame.reset_index()
+    kinds = frame.penalty.map("Penalty {:g}".format).where(frame.n_factors > 0, "No factors")
+    groups = frame.groupby(kinds if by_penalty else np.full(len(frame), "Estimate"), sort=False)
+    where = frame.n_factors + 0.12 * (
+        frame.groupby("n_factors").cumcount()
+        - (frame.groupby("n_factors").penalty.transform("size") - 1) / 2
+    )
+    for number, (label, own) in enumerate(groups):
+        ax.vlines(where[own.index], own.lower, own.upper, color=f"C{number}")
         ax.plot(
-            np.arange(len(frame)), values.to_numpy(), "o", markersize=5 if few else 2, label=name
+            where[own.index], own.estimate, "osD^v"[number % 5], color=f"C{number}", label=label
         )
-    if few:
-        _label_ticks(ax, frame.index)
-    ax.set(xlabel=f"{_text(frame.index.name)}, ranked by the first loading", ylabel="Loading")
-    ax.legend(frameon=False)
+    marks = [(frame.absorbed, "o", "Nearly absorbed"), (~frame.converged, "x", "Not converged")]
+    for rows, marker, label in (mark for mark in marks if mark[0].any()):
+        style = {"color": "C3", "markersize": 13, "fillstyle": "none", "label": label}
+        ax.plot(where[rows], frame.estimate[rows], marker, **style)
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    ylabel = f"{_text(name, 45)}\nwith its {100 * (1 - alpha):g}% interval"
+    ax.set(xlabel="Number of factors", ylabel=ylabel, xticks=sorted(set(frame.n_factors)))
+    _legend(ax)
     return ax
 
 
@@ -107,7 +186,7 @@ def coefficients(frames: Mapping[str, pd.DataFrame], alpha: float, ax: Axes | No
         ax.hlines(where, frame.lower.to_numpy(), frame.upper.to_numpy(), color=f"C{j}")
         handles += ax.plot(frame.estimate.to_numpy(), where, "osD^v"[j % 5], color=f"C{j}")
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_yticks(np.arange(len(names)), [_text(name) for name in names])
+    ax.set_yticks(np.arange(len(names)), [_text(name, 28) for name in names])
     ax.set(xlabel=f"Estimate and {100 * (1 - alpha):g}% interval", ylim=(len(names) - 0.5, -0.5))
-    ax.legend(handles, [_text(name) for name in frames], frameon=False)
+    _legend(ax, handles, [_text(name, 40) for name in frames])
     return ax

@@ -7,11 +7,12 @@ import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
+from typing import Any
 
 import pandas as pd
-from statsmodels.iolib import summary
+from statsmodels.iolib import summary, summary2
 
-from ifepanel._present.table import Number, Table, csv_rows, latex_text, number
+from ifepanel._present.table import Number, Table, csv_rows, latex_text, number_format
 
 
 class Summary(summary.Summary):
@@ -83,6 +84,12 @@ class Summary(summary.Summary):
         title = [self._title] if self._title else []
         return text(title) + "".join(table.as_csv() for table in self.tables) + text(self._notes)
 
+    def add_table_2cols(self, *args: Any, **options: Any) -> None:
+        """Refuse: this summary's tables are not statsmodels'."""
+        raise ValueError("Tables cannot be added here. Use summary2(), or add_extra_txt for notes.")
+
+    add_table_params = add_table_2cols
+
     def __repr__(self) -> str:
         return self.as_text()
 
@@ -111,17 +118,63 @@ def estimates_table(
     header = ["", subject, "std err", *tests, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows: list[list[str]] = []
     for name, row in frame.iterrows():
-        size = max(abs(row.estimate), row.std_err) / 10
-        cells = [number(row.estimate, 4, size), number(row.std_err, 4)]
-        cells += [number(row.statistic, 3, 1)] * bool(statistic) + [number(row.pvalue, 3, 1)]
-        rows.append([str(name), *cells, number(row.lower, 4, size), number(row.upper, 4, size)])
+        own, three = number_format(4, [row.std_err or row.estimate]), number_format(3, [])
+        cells = [own(row.estimate), own(row.std_err)]
+        cells += [three(row.statistic)] * bool(statistic) + [three(row.pvalue)]
+        rows.append([str(name), *cells, own(row.lower), own(row.upper)])
     return Table(header, [rows], "l" + "r" * (len(header) - 1))
 
 
-def selection_table(values: pd.Series, ratios: pd.Series) -> Table:
-    shown = ratios.dropna()
-    rows: list[list[str]] = [
-        [str(r), number(value, 4), number(shown[r], 3) if r in shown.index else ""]
-        for r, value in values.items()
+def figures_table(frame: pd.DataFrame) -> Table:
+    """Lay out a frame with one format for each numeric column, and nothing for NaN."""
+    columns: list[list[str]] = [list(map(str, frame.index))]
+    for _, values in frame.items():
+        own = number_format(3, [values.abs().max()]) if values.dtype.kind == "f" else str
+        columns.append(["" if pd.isna(value) else own(value) for value in values])
+    header = [str(frame.index.name), *map(str, frame.columns)]
+    return Table(header, [list(map(list, zip(*columns, strict=True)))], "l" + "r" * frame.shape[1])
+
+
+def sensitivity_table(frame: pd.DataFrame) -> Table:
+    """Lay out estimates indexed by count, penalty and variable, with a column for each fit."""
+    fits = frame.groupby(level=[0, 1], sort=False).converged.all()
+    body: list[list[str]] = []
+    for name, rows in frame.groupby(level=2, sort=False):
+        own = number_format(3, rows.std_err)
+        marks = (" (!)" * bool(absorbed) for absorbed in rows.absorbed)
+        body.append(
+            [str(name), *(Number(own(b) + m) for b, m in zip(rows.estimate, marks, strict=True))]
+        )
+        ends = zip(rows.lower, rows.upper, strict=True)
+        body.append(["", *(Number(f"[{own(low)}, {own(high)}]") for low, high in ends)])
+    footer = [["Penalty", *(f"{penalty:.4g}" if count else "" for count, penalty in fits.index)]]
+    if not fits.all():
+        footer.append(["Converged", *("" if converged else "NO" for converged in fits)])
+    header = ["Factors", *(str(count) for count, _ in fits.index)]
+    return Table(header, [body, footer], "l" + "c" * len(fits))
+
+
+def as_summary2(
+    title: str,
+    facts: Mapping[str, str],
+    frame: pd.DataFrame,
+    notes: Sequence[str],
+    alpha: float,
+    statistic: str,
+    float_format: str,
+) -> summary2.Summary:
+    names = [
+        "Coef.",
+        "Std.Err.",
+        statistic,
+        f"P>|{statistic}|",
+        f"[{alpha / 2}",
+        f"{1 - alpha / 2}]",
     ]
-    return Table(["Factor", "Singular value", "Ratio to the next"], [rows], "lrr")
+    result = summary2.Summary()
+    result.add_dict({f"{name}:": value for name, value in facts.items()})
+    result.add_df(frame.set_axis(names, axis=1), float_format=float_format)
+    result.add_title(title)
+    for note in notes:
+        result.add_text(note)
+    return result

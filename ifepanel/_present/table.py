@@ -7,9 +7,10 @@ import html
 import io
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
+_MORE_DECIMALS = 4
 _LATEX = {
     **{char: "\\" + char for char in "_%&$#{}"},
     "\\": r"\textbackslash{}",
@@ -27,13 +28,18 @@ class Number(str):
     """A cell that was formatted here, as opposed to a user's text."""
 
 
-def number(value: float, digits: int, scale: float | None = None) -> Number:
-    """Format with fixed decimals, unless they would hide ``scale``, by default the value."""
-    if not math.isfinite(value):
-        return Number(value)
-    size = abs(value if scale is None else scale)
-    plain = size == 0 or not math.isfinite(size) or 10.0**-digits <= size < 1e7
-    return Number(f"{value:.{digits}f}" if plain else f"{value:.{max(digits - 1, 1)}e}")
+def number_format(digits: int, sizes: Iterable[float]) -> Callable[[float], Number]:
+    """Return one format for numbers that stand together, such as a row of estimates.
+
+    It has ``digits`` decimals, and more if the smallest of the ``sizes`` needs them.
+    Only extreme sizes get scientific notation, and then all the numbers do.
+    """
+    known = [size for size in map(abs, sizes) if 0 < size < math.inf]
+    shown = min(max(digits - 1, 1), 2)  # significant digits
+    needed = shown - 1 - math.floor(math.log10(min(known) * 1.05)) if known else 0
+    extreme = needed > digits + _MORE_DECIMALS or max(known, default=0) >= 1e7
+    code = f".{max(digits - 1, 1)}e" if extreme else f".{max(digits, needed)}f"
+    return lambda value: Number(format(value, code) if math.isfinite(value) else value)
 
 
 def latex_text(text: str) -> str:
@@ -47,6 +53,7 @@ def _latex_cell(cell: str) -> str:
         return latex_text(cell)
     text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", cell)
     text = re.sub(r"\*+", lambda stars: rf"{{}}^{{{stars[0]}}}", text)
+    text = text.replace(" (!)", r"\;(!)")
     return "$" + text.replace("inf", r"\infty").replace("nan", r"\mathrm{NaN}") + "$"
 
 

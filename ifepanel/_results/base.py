@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -11,18 +12,19 @@ from scipy import stats
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
-from ifepanel._estimation.averages import keep_design_averages
-from ifepanel._estimation.fitted import Estimate, Fitted
-from ifepanel._estimation.resampling import REPS, BootstrapOptions
-from ifepanel._families import FAMILIES, Array
-from ifepanel._inference.bootstrap import Draws, Plan
-from ifepanel._inference.intervals import Transform, check_enough, check_transform
+from ifepanel._arrays import Array
+from ifepanel._commands.bootstrap import REPS, BootstrapOptions
+from ifepanel._commands.private import without_rows
+from ifepanel._commands.records import Estimate, Fitted
+from ifepanel._families import FAMILIES
+from ifepanel._kernels import single_blas_thread, using_cores
 from ifepanel._messages import check_alpha
-from ifepanel._optimize.threads import single_blas_thread
-from ifepanel._present.summary import Summary, estimates_table, facts_table
+from ifepanel._present.summary import Summary, as_summary2, estimates_table, facts_table
 from ifepanel._results import describe
 from ifepanel._results.bootstrap import BootstrapResults, read_combinations
 from ifepanel._saving import Storable, files
+from ifepanel._statistics.bootstrap import Draws, Plan
+from ifepanel._statistics.intervals import Transform, check_enough, check_transform
 
 
 class _SeesThroughWrapper(type):
@@ -43,15 +45,17 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
         self._fitted, self._estimate = fitted, estimate
         sample = fitted.sample
         self.cov_params_default = estimate.cov
-        self.cov_type = "bootstrap" if estimate.reflection else fitted.covariance.kind
-        self.use_t = FAMILIES[sample.family].dispersed
+        choice, own = fitted.covariance, "jackknife" if estimate.correction == "robust" else None
+        self.cov_type = "bootstrap" if estimate.reflection else own or choice.kind
+        self.use_t = FAMILIES[sample.family].dispersed if choice.use_t is None else choice.use_t
         self.nobs = sample.counts.used
         self.df_resid = self.nobs - fitted.n_parameters
-        level = sample.structure.entity_effects or sample.structure.time_effects
-        level = level or not {"Intercept", "const"}.isdisjoint(sample.design.names)
-        self.df_model = fitted.n_parameters - level
-        if fitted.n_clusters and not estimate.reflection:
-            self.df_resid_inference = fitted.n_clusters - 1
+        self.k_constant = int(sample.has_level)
+        self.df_model = fitted.n_parameters - self.k_constant
+        if estimate.df:
+            self.use_t, self.df_resid_inference = bool(np.isfinite(estimate.df)), estimate.df
+        elif choice.n_clusters and not estimate.reflection:
+            self.df_resid_inference = choice.n_clusters - 1
         self.n_entities, self.n_periods = len(sample.entities.labels), len(sample.periods.labels)
         self.n_factors, self.penalty = fitted.settings.rank, fitted.settings.penalty
         self.converged, self.correction = estimate.converged, estimate.correction
@@ -84,7 +88,12 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
         """Two-sided p-values; for a bootstrap correction, from inverting its interval."""
         if self._estimate.reflection:
             return self._estimate.reflection.pvalues()
-        return 2 * self._law().sf(np.abs(self.tvalues))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 * self._law().sf(np.maximum(np.abs(self.params) - self._bound, 0) / self.bse)
+
+    @property
+    def _bound(self) -> Array | float:
+        return 0.0 if self._estimate.bias_bound is None else self._estimate.bias_bound
 
     def _law(self) -> Any:
         return (
@@ -109,12 +118,55 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
         check_alpha(alpha)
         if self._estimate.reflection:
             return self._estimate.reflection.interval(alpha)
-        half = self._law().isf(alpha / 2) * self.bse
+        half = self._law().isf(alpha / 2) * self.bse + self._bound
         return np.column_stack([self.params - half, self.params + half])
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance, or that of combinations, as statsmodels does."""
+        unknown = np.isnan(np.diag(self._estimate.cov))
+        if r_matrix is None or cov_p is not None or not unknown.any():
+            return super().cov_params(r_matrix, column, scale, cov_p, other)
+        # A slope that is not identified spoils only the combinations that it enters.
+        known = super().cov_params(
+            r_matrix, column, scale, np.nan_to_num(self._estimate.cov), other
+        )
+        left, right = (
+            np.atleast_2d(m)[:, unknown].any(axis=1)
+            for m in (r_matrix, r_matrix if other is None else other)
+        )
+        return np.where(np.reshape(left[:, None] | right, np.shape(known)), np.nan, known)
+
+    def _require_no_bound(self) -> None:
+        if np.any(self._bound):
+            raise ValueError(
+                "This test would ignore the bias that weak factors can leave. Use conf_int and "
+                "pvalues, which allow for it, or pass n_weak=0."
+            )
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear restrictions one by one, as statsmodels does."""
+        self._require_no_bound()
+        return super().t_test(r_matrix, cov_p, use_t)
 
     def wald_test(self, r_matrix: Any, *args: Any, scalar: bool = True, **options: Any) -> Any:
         """Test linear restrictions jointly, as statsmodels does, with a scalar statistic."""
+        self._require_no_bound()
         return super().wald_test(r_matrix, *args, scalar=scalar, **options)
+
+    def initialize(self, *args: Any, **options: Any) -> None:
+        """Refuse: these results cannot take on other estimates."""
+        if hasattr(self, "_estimate"):
+            raise ValueError(
+                "Results cannot be given other params. Use model.predict or fit again."
+            )
+        super().initialize(*args, **options)
 
     def bootstrap(
         self,
@@ -126,7 +178,7 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
         start: str | None = None,
         draw_penalty: float | None = None,
     ) -> BootstrapResults:
-        """Draw outcomes from the fitted model, and refit each draw.
+        """Draw independent outcomes from the fitted model, as the paper does, and refit each draw.
 
         Draws are kept. A later call with the same ``reps`` and integer ``rng``, or with
         neither, uses them again. They always belong to the uncorrected estimates.
@@ -134,7 +186,7 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
         Parameters
         ----------
         reps : int
-            The number of draws.
+            The number of draws, at most a million.
         rng : int or numpy.random.Generator, optional
             The seed. It gives the same draws for any ``n_jobs`` or joblib backend.
         n_jobs : int
@@ -159,12 +211,13 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
             If more than 10% of the draws cannot be refitted.
         """
         options = BootstrapOptions(reps, rng, n_jobs, progress, start, draw_penalty)
-        return self._bootstrap(options, options.plan(self._fitted, self._estimate.plan))
+        return self._bootstrap(options, options.plan(self._fitted, self._estimate))
 
-    @single_blas_thread()
     def _bootstrap(self, options: BootstrapOptions, plan: Plan) -> BootstrapResults:
-        estimate = self._estimate
-        return BootstrapResults(estimate.names, estimate.uncorrected, *self._errors(plan, options))
+        with using_cores(options.n_jobs):
+            draws, errors = self._errors(plan, options)
+        errors = np.where(np.isnan(np.diag(self._estimate.cov)), np.nan, errors)
+        return BootstrapResults(self._estimate.names, self._estimate.uncorrected, draws, errors)
 
     def bootstrap_ci(
         self,
@@ -192,7 +245,7 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
             Columns ``lower`` and ``upper``.
         """
         checked = BootstrapOptions(reps, rng, **options)
-        plan = checked.plan(self._fitted, self._estimate.plan)
+        plan = checked.plan(self._fitted, self._estimate)
         check_enough(plan.reps, alpha)
         check_transform(transform, lmbda)
         read_combinations(r_matrix, self._estimate.names)
@@ -225,7 +278,28 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
     def _comparison_facts(self) -> dict[str, str]:
         return describe.comparison_facts(self._fitted, self._estimate)
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+    def _named(
+        self, alpha: float, xname: Sequence[str] | None, yname: str | None
+    ) -> tuple[dict[str, str], pd.DataFrame]:
+        facts, frame = self._facts(), self.summary_frame(alpha)
+        if xname is not None and (isinstance(xname, str) or len(xname) != len(frame)):
+            raise ValueError(f"xname must be a list of {len(frame)} names; got {xname!r}.")
+        facts["Dep. Variable"] = facts["Dep. Variable"] if yname is None else str(yname)
+        return facts, frame if xname is None else frame.set_axis(list(xname))
+
+    @property
+    def _statistic(self) -> str | None:
+        has_own_pvalues = self._estimate.reflection or np.any(self._bound)
+        return None if has_own_pvalues else "t" if self.use_t else "z"
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        xname: Sequence[str] | None = None,
+        yname: str | None = None,
+    ) -> Summary:
         """Return the facts of the fit and the table of estimates.
 
         Parameters
@@ -234,15 +308,32 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
             One minus the intervals' level.
         title : str, optional
             Replaces the default title.
+        xname : list of str, optional
+            Replaces the estimates' names.
+        yname : str, optional
+            Replaces the outcome's name.
 
         Returns
         -------
         Summary
         """
-        statistic = None if self._estimate.reflection else "t" if self.use_t else "z"
-        table = estimates_table(self.summary_frame(alpha), alpha, statistic, self._subject)
+        facts, frame = self._named(alpha, xname, yname)
+        tables = [facts_table(facts), estimates_table(frame, alpha, self._statistic, self._subject)]
+        return Summary(title or describe.title(self._fitted, self._subject), tables, self._notes())
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """Return :meth:`summary` in statsmodels' second style, whose tables are DataFrames."""
+        facts, frame = self._named(alpha, xname, yname)
         title = title or describe.title(self._fitted, self._subject)
-        return Summary(title, [facts_table(self._facts()), table], self._notes())
+        statistic = "t" if self.use_t else "z"
+        return as_summary2(title, facts, frame, self._notes(), alpha, statistic, float_format)
 
     def _repr_html_(self) -> str | None:
         reflection = self._estimate.reflection
@@ -251,14 +342,10 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
 
     @single_blas_thread()
     def _without_data(self) -> Any:
-        keep_design_averages(self._fitted)
-        fitted = copy.copy(self._fitted)
-        fitted.sample, fitted.draws = copy.copy(fitted.sample), list(fitted.draws)
-        fitted.sample.kept_rows, fitted.covariance = (
-            None,
-            type(fitted.covariance)(fitted.covariance.kind),
-        )
-        return type(self)(fitted, *self._parts()[1:])
+        return self._with_fit(without_rows(self._fitted))
+
+    def _with_fit(self, fitted: Fitted) -> Any:
+        raise NotImplementedError
 
     def remove_data(self) -> None:
         """Drop the user's rows. Tables, draws and predictions for new data still work.

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ifepanel._families import Array
-from ifepanel._inference.bootstrap import Draws
-from ifepanel._inference.intervals import Transform, check_enough, check_transform, reflect
+from ifepanel._arrays import Array
 from ifepanel._messages import check_choice, listed
 from ifepanel._present import plots
 from ifepanel._saving import Storable
+from ifepanel._statistics.bootstrap import Draws
+from ifepanel._statistics.intervals import Transform, check_enough, check_transform, reflect
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -121,8 +121,10 @@ class BootstrapResults(Storable):
         check_enough(len(self._errors), alpha)
         check_transform(transform, lmbda)
         names, weights, constants = read_combinations(r_matrix, self._names)
-        values = weights @ self._params + constants
-        reflection = reflect(values, values + self._errors @ weights.T, names, transform, lmbda)
+        values, unknown = weights @ self._params + constants, np.isnan(self._errors[0])
+        draws = values + np.nan_to_num(self._errors) @ weights.T
+        reflection = reflect(values, draws, names, transform, lmbda)
+        reflection = reflection.without(weights[:, unknown].any(axis=1))
         return pd.DataFrame(reflection.interval(alpha), names, ["lower", "upper"])
 
     def plot(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from ifepanel._estimation.fitted import Estimate, Fitted
+from ifepanel._commands.optima import rival_note
+from ifepanel._commands.records import Estimate, Fitted
 from ifepanel._messages import listed
 
 
@@ -12,37 +13,46 @@ def title(fitted: Fitted, subject: str) -> str:
 
 
 def comparison_facts(fitted: Fitted, estimate: Estimate) -> dict[str, str]:
-    sample = fitted.sample
-    effects = [sample.entities.name] * sample.structure.entity_effects
-    effects += [sample.periods.name] * sample.structure.time_effects
+    sample, choice = fitted.sample, fitted.covariance
     rows = {
+        "Outcome": sample.outcome.name,
+        "Family": sample.family,
         "Observations": f"{sample.counts.used}",
         "Entities (N)": f"{len(sample.entities.labels)}",
         "Periods (T)": f"{len(sample.periods.labels)}",
         "Factors": f"{fitted.settings.rank}",
-        "Additive effects": ", ".join(effects) or "none",
+        "Additive effects": ", ".join(sample.effect_names) or "none",
+        "Penalty": f"{fitted.settings.penalty:.4g}",
         "Correction": estimate.correction or "none",
+        "Covariance": "bootstrap" if estimate.reflection else choice.description,
     }
+    if choice.kind == "cluster" and not estimate.reflection:
+        rows["Clusters"] = f"{choice.n_clusters}"
+    if sample.weights:
+        rows["Weights"] = sample.weights
     if estimate.reflection:
         rows["Interval"] = estimate.reflection.label
+    rows |= estimate.facts
     return rows if estimate.converged else {**rows, "Converged": "NO"}
 
 
 def facts(fitted: Fitted, estimate: Estimate) -> dict[str, str]:
-    sample, counts = fitted.sample, fitted.sample.counts
+    sample, counts, rows = fitted.sample, fitted.sample.counts, comparison_facts(fitted, estimate)
+    del rows["Family"]  # it is in the title
+    dropped = counts.missing + counts.without_lag + counts.separated + counts.zero_weight
     rows = {
-        "Dep. Variable": sample.outcome.name,
-        **comparison_facts(fitted, estimate),
+        "Dep. Variable": rows.pop("Outcome"),
+        **rows,
         "Method": fitted.settings.method,
-        "Penalty": f"{fitted.settings.penalty:.4g}",
         "Converged": "True" if estimate.converged else "False",
-        "Covariance": "bootstrap" if estimate.reflection else fitted.cov_description,
-        "Dropped rows": f"{counts.missing + counts.without_lag + counts.separated}",
+        "Dropped rows": f"{dropped}",
     }
     for kind, side in (("entities", sample.entities), ("periods", sample.periods)):
         rows[f"Never-varying {kind}"] = f"{len(side.constant) + len(side.separated)}"
     if fitted.selection:
-        rows["Factors"] += " (auto)"
+        rows["Factors"] += f" ({sample.structure.n_factors})"
+    if fitted.optima:
+        rows["Starts (optima)"] = f"{fitted.optima.runs.sum()} ({fitted.optima.converged.sum()})"
     if estimate.bandwidth:
         rows["Bandwidth"] = f"{estimate.bandwidth}"
     if estimate.reflection and estimate.plan:
@@ -53,40 +63,57 @@ def facts(fitted: Fitted, estimate: Estimate) -> dict[str, str]:
 
 
 def _about_the_bias(fitted: Fitted, estimate: Estimate) -> list[str]:
-    structure = fitted.sample.structure
+    sample, choice = fitted.sample, fitted.covariance
+    independent = 'assume independent outcomes; bias_corrected("robust") does not.'
     if estimate.reflection:
-        robust = fitted.covariance.kind != "nonrobust"
-        return [
+        source = (
             "Standard errors come from the draws; intervals and p-values from the "
             f"{estimate.reflection.label} bootstrap interval."
-            + f" They assume the fitted law, and are not {fitted.cov_description}."
-            * robust
-        ]
-    has_effects = fitted.settings.rank or structure.entity_effects or structure.time_effects
-    if estimate.correction or not has_effects:
+        )
+        lost = f"are not {choice.description}, and " * (choice.kind != "nonrobust")
+        return [f"{source} They {lost}{independent}"]
+    if estimate.correction in ("analytical", "jackknife") and not choice.n_clusters:
+        return [f"These standard errors {independent}"]
+    if estimate.correction or not (fitted.settings.rank or sample.effect_names):
         return []
     # Strictly exogenous regressors and additive effects leave these two families unbiased.
-    safe = fitted.sample.family in ("linear", "poisson") and not fitted.sample.dynamic
+    safe = sample.family in ("linear", "poisson") and not sample.dynamic
+    errors = "" if choice.n_clusters else " Their standard errors assume independent outcomes."
     return [
         f"These estimates are uncorrected, and {'can be' if safe else 'are'} biased by the "
-        "estimated effects (incidental parameters). Correct them with "
-        'bias_corrected("bootstrap-median"), or ape(correction=...) for partial effects.'
+        f"estimated effects (incidental parameters).{errors} Report "
+        'bias_corrected("robust"), or ape(correction="robust") for partial effects.'
     ]
 
 
-def notes(fitted: Fitted, estimate: Estimate) -> list[str]:
-    sample, counts = fitted.sample, fitted.sample.counts
-    lines = [] if estimate.converged else ["The fit did NOT converge. Do not report these numbers."]
-    lines += _about_the_bias(fitted, estimate)
+def _about_the_rows(fitted: Fitted) -> list[str]:
+    sample, counts, lines = fitted.sample, fitted.sample.counts, []
     reasons = {
         "with missing values": counts.missing,
         "without a lagged value": counts.without_lag,
+        "with a zero weight": counts.zero_weight,
         "separated by the additive effects": counts.separated,
     }
     if dropped := [f"{count} {reason}" for reason, count in reasons.items() if count]:
         lines.append(f"Rows dropped: {', '.join(dropped)}.")
     for side in (sample.entities, sample.periods):
-        for labels, fate in ((side.separated, "dropped"), (side.constant, "kept")):
-            if len(labels):
-                lines.append(f"The outcome never varies in {side.name} {listed(labels)} ({fate}).")
+        if len(side.separated):
+            lines.append(
+                f"The effects predict {side.name} {listed(side.separated)} perfectly (dropped)."
+            )
+        if len(side.constant):
+            lines.append(f"The outcome never varies in {side.name} {listed(side.constant)} (kept).")
+    if sample.design.dropped:
+        lines.append(f"Dummies dropped as redundant: {listed(sample.design.dropped)}.")
     return lines
+
+
+def notes(fitted: Fitted, estimate: Estimate) -> list[str]:
+    lines = [] if estimate.converged else ["The fit did NOT converge. Do not report these numbers."]
+    lines += _about_the_bias(fitted, estimate) + estimate.notes + rival_note(fitted)
+    if not fitted.has_level:
+        lines.append(
+            "There is no intercept or additive effect, so the slopes depend on where each "
+            "regressor's zero lies. Write '1 +' unless that is meant."
+        )
+    return lines + _about_the_rows(fitted)

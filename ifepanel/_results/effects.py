@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from ifepanel._estimation.averages import Custom, effect_errors
-from ifepanel._estimation.fitted import Estimate, Fitted
-from ifepanel._estimation.resampling import BootstrapOptions
-from ifepanel._families import Array
-from ifepanel._inference.bootstrap import Draws, Plan
+from ifepanel._arrays import Array
+from ifepanel._commands.bootstrap import BootstrapOptions
+from ifepanel._commands.effects import counts_separated, effect_errors
+from ifepanel._commands.records import Custom, Estimate, Fitted
 from ifepanel._results.base import Estimates
+from ifepanel._statistics.bootstrap import Draws, Plan
+
+_SCALES = {"eyex": "elasticities", "dyex": "semi-elasticities", "eydx": "semi-elasticities"}
 
 
 class AveragePartialEffects(Model):
@@ -31,7 +34,8 @@ class APEResults(Estimates):
     """Average partial effects, from :meth:`IFEResults.ape`.
 
     They are a statsmodels result like the slopes', labelled by variable. Standard
-    errors treat the regressors and effects of the sample as given.
+    errors treat the sample's regressors and effects as given, except the robust
+    correction's, which include the sampling of entities.
 
     Attributes
     ----------
@@ -48,28 +52,56 @@ class APEResults(Estimates):
     def __init__(self, fitted: Fitted, estimate: Estimate, custom: Custom | None) -> None:
         model = AveragePartialEffects(fitted.sample.outcome.name, estimate.names)
         super().__init__(model, fitted, estimate)
-        # A user's function holds the row labels, so it goes with the data.
-        stripped = custom and fitted.sample.kept_rows is None
-        self._custom = Custom(None, custom.draws) if custom and stripped else custom
+        self._custom = custom
+        self.nobs += fitted.sample.counts.separated * counts_separated(custom)
         self.margeff, self.margeff_se = estimate.params, self.bse
         self.margeff_cov = np.array(estimate.cov)
 
     def _parts(self) -> tuple[Any, ...]:
         return self._fitted, self._estimate, self._custom
 
+    def _with_fit(self, fitted: Fitted) -> APEResults:
+        # The effects hold rows or their labels, so they go with the data.
+        return APEResults(
+            fitted, self._estimate, self._custom and replace(self._custom, effects=None)
+        )
+
     def _errors(self, plan: Plan, options: BootstrapOptions) -> tuple[Draws, Array]:
         return effect_errors(self._fitted, self._custom, plan, options)
 
+    def _facts(self) -> dict[str, str]:
+        return {**super()._facts(), "Observations": f"{self.nobs}"}
+
     def _notes(self) -> list[str]:
-        notes, fitted = super()._notes(), self._fitted
-        if fitted.sample.counts.separated:
+        notes, fitted, scale = super()._notes(), self._fitted, self._custom and self._custom.scale
+        if scale in _SCALES:
+            notes.insert(0, f"These are average {_SCALES[str(scale)]} ({scale}).")
+        if fitted.sample.counts.separated and counts_separated(self._custom):
             notes.append("Separated rows count in the averages, with an effect of zero.")
-        if self._custom is None:
-            notes += [f"{name} is left out: {why}." for name, why in fitted.skipped_effects.items()]
+        if self._custom is None or scale:
+            skipped = list(fitted.skipped_effects.items())
+            notes += [f"{name} is left out: {why}." for name, why in skipped[:5]]
+            notes += [f"So are {len(skipped) - 5} more."] * (len(skipped) > 5)
         return notes
 
     def _comparison_facts(self) -> dict[str, str]:
-        return {**super()._comparison_facts(), "Estimates": "APE"}
+        scale = self._custom and self._custom.scale
+        own = {"Estimates": scale if scale in _SCALES else "APE", "Observations": f"{self.nobs}"}
+        return {**super()._comparison_facts(), **{name: str(text) for name, text in own.items()}}
+
+    def t_test_pairwise(self, *args: Any, **options: Any) -> Any:
+        """Refuse: effects are by variable, not by term."""
+        raise ValueError(
+            "Partial effects have no terms. Use t_test with a difference of two names."
+        )
+
+    def wald_test_terms(self, *args: Any, **options: Any) -> Any:
+        """Refuse: effects are by variable, not by term."""
+        raise ValueError("Partial effects have no terms. Use wald_test with their names.")
+
+    def predict(self, *args: Any, **options: Any) -> Any:
+        """Refuse: averages predict nothing."""
+        raise ValueError("Partial effects cannot predict. Call predict on the fit.")
 
     @property
     def llf(self) -> float:

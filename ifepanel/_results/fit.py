@@ -2,33 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import WaldTestResults
 
-from ifepanel._estimation import prediction
-from ifepanel._estimation.averages import average_effects, custom_effects
-from ifepanel._estimation.corrections import METHODS, correct_slopes, read_correction
-from ifepanel._estimation.fitted import Estimate, Fitted, Point
-from ifepanel._estimation.resampling import REPS, BootstrapOptions, kept_or_new_draws
-from ifepanel._families import Array
-from ifepanel._inference.bootstrap import Draws, Plan
-from ifepanel._inference.intervals import Transform
+from ifepanel._arrays import Array
+from ifepanel._commands import predict
+from ifepanel._commands.bootstrap import REPS, BootstrapOptions, kept_or_new_draws
+from ifepanel._commands.correct import (
+    METHODS,
+    Correction,
+    correct_averages,
+    correct_slopes,
+    read_correction,
+)
+from ifepanel._commands.covariance import read_covariance
+from ifepanel._commands.diagnose import diagnose
+from ifepanel._commands.effects import custom_effects, marginal_effects
+from ifepanel._commands.fit import with_covariance
+from ifepanel._commands.records import Custom, Estimate, Fitted, Point
+from ifepanel._commands.select import TEST_REPS, SelectOptions
+from ifepanel._input.calendars import is_ordered
+from ifepanel._input.request import RowOptions
+from ifepanel._kernels import single_blas_thread, using_cores
 from ifepanel._messages import check_choice
-from ifepanel._optimize.threads import single_blas_thread
 from ifepanel._present import plots
-from ifepanel._results.base import Estimates
+from ifepanel._results import labelled
+from ifepanel._results.diagnosis import Diagnosis
 from ifepanel._results.effects import APEResults
+from ifepanel._results.habits import StatsmodelsHabits
 from ifepanel._results.selection import FactorSelection
+from ifepanel._saving import stored_as
+from ifepanel._statistics.bootstrap import Draws, Plan
+from ifepanel._statistics.intervals import Transform
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class IFEResults(Estimates):
+class IFEResults(StatsmodelsHabits):
     """A fitted model with interactive fixed effects, or its bias correction.
 
     It is a statsmodels likelihood result, with ``params``, ``bse``, ``t_test`` and the
@@ -44,6 +58,12 @@ class IFEResults(Estimates):
         identity, and the strongest factor comes first.
     entity_effects, time_effects : pandas.Series or None
         The additive effects. With both, the time effects have mean zero.
+    absorbed_effects : dict
+        For each further effect, a Series by level; with slopes, a DataFrame. The constants
+        of ``firm[t]`` are in ``entity_effects``. Only sums of overlapping effects are identified.
+    optima : pandas.DataFrame or None
+        The distinct end points of the starts: ``objective``, ``runs``, ``converged``, and
+        the slopes. The first row is the uncorrected fit.
     llf, objective : float
         The log-likelihood without the penalty, and the value that the fit minimised.
     aic, bic : float
@@ -57,13 +77,16 @@ class IFEResults(Estimates):
     correction : str or None
         The bias correction applied.
     n_dropped : dict
-        The input rows left out as ``"missing"``, ``"no_lag"`` and ``"separated"``.
+        The input rows left out as ``"missing"``, ``"no_lag"`` and ``"separated"``, and in a
+        weighted model as ``"zero_weight"``.
+    dropped_regressors : list of str
+        The dummies left out as redundant.
     separated_entities, separated_periods : pandas.Index
         Those dropped because additive effects separate them.
     constant_entities, constant_periods : pandas.Index
         Those kept although their outcome is always 0, or always 1 in a binary model.
     factor_selection : FactorSelection or None
-        The choice made for ``factors(auto)``.
+        The choice made for ``factors(test)`` or ``factors(auto)``.
     """
 
     _subject = "coef"
@@ -71,9 +94,7 @@ class IFEResults(Estimates):
     def __init__(self, fitted: Fitted, estimate: Estimate, point: Point, model: Any = None) -> None:
         sample = fitted.sample
         if model is None:
-            from ifepanel._model import IFEModel  # which imports this module
-
-            model = IFEModel._from_parts(sample, None)
+            model = stored_as("IFEModel")._from_parts(sample, None)
             model._remember(fitted)
         super().__init__(model, fitted, estimate)
         self._point, self.objective = point, point.objective
@@ -89,23 +110,22 @@ class IFEResults(Estimates):
         counts, entities, periods = sample.counts, sample.entities, sample.periods
         dropped = counts.missing, counts.without_lag, counts.separated
         self.n_dropped = dict(zip(["missing", "no_lag", "separated"], dropped, strict=True))
+        if sample.weights:
+            self.n_dropped["zero_weight"] = counts.zero_weight
+        self.dropped_regressors = list(sample.design.dropped)
         self.separated_entities, self.separated_periods = entities.separated, periods.separated
         self.constant_entities, self.constant_periods = entities.constant, periods.constant
-
-        by_entity, by_period = sample.structure.entity_effects, sample.structure.time_effects
-        theta = point.theta.normalised(by_entity, by_period)
-        columns = [f"factor{r + 1}" for r in range(theta.rank)]
-        self.loadings = pd.DataFrame(theta.loadings, entities.labels, columns)
-        self.factors = pd.DataFrame(theta.factors, periods.labels, columns)
-        self.entity_effects = (
-            pd.Series(theta.entity_effects, entities.labels, copy=True) if by_entity else None
-        )
-        self.time_effects = (
-            pd.Series(theta.time_effects, periods.labels, copy=True) if by_period else None
-        )
+        self.optima = labelled.optima(fitted)
+        effects = labelled.effects(sample, point.theta)
+        self.loadings, self.factors = effects.loadings, effects.factors
+        self.entity_effects, self.time_effects = effects.entity, effects.time
+        self.absorbed_effects = effects.absorbed
 
     def _parts(self) -> tuple[Any, ...]:
         return self._fitted, self._estimate, self._point
+
+    def _with_fit(self, fitted: Fitted) -> IFEResults:
+        return IFEResults(fitted, self._estimate, self._point)
 
     def _errors(self, plan: Plan, options: BootstrapOptions) -> tuple[Draws, Array]:
         draws = kept_or_new_draws(self._fitted, plan, options, self._fitted.draws)
@@ -132,13 +152,13 @@ class IFEResults(Estimates):
     @property
     def resid_response(self) -> pd.Series:
         """The outcome less its fitted mean, in the rows used."""
-        return prediction.residuals(self._fitted.sample, self._point.theta)
+        return predict.residuals(self._fitted.sample, self._point.theta)
 
     @property
     def resid(self) -> pd.Series:
         """The residuals of a linear model."""
         # Table packages print a residual standard error for anything that has this attribute.
-        if not self.use_t or self._fitted.sample.kept_rows is None:
+        if self._fitted.sample.family != "linear" or self._fitted.sample.kept_rows is None:
             raise AttributeError(
                 "Only linear results with their data have resid; see resid_response."
             )
@@ -171,10 +191,9 @@ class IFEResults(Estimates):
             Indexed like the rows. An entity, period or level that was not estimated gives
             NaN, with a warning.
         """
-        sample, offsets = self._fitted.sample, {"offset": offset, "exposure": exposure}
-        return prediction.predict(sample, self._point.theta, exog, which, (entity, time), offsets)
+        options = RowOptions(entity, time, offset, exposure)
+        return predict.predict(self._fitted.sample, self._point.theta, exog, which, options)
 
-    @single_blas_thread()
     def bias_corrected(
         self,
         method: str,
@@ -182,6 +201,7 @@ class IFEResults(Estimates):
         bandwidth: int | None = None,
         transform: Transform = None,
         lmbda: str | float = "skewness",
+        n_weak: int | None = None,
         reps: int = REPS,
         rng: Any = None,
         **options: Any,
@@ -190,16 +210,23 @@ class IFEResults(Estimates):
 
         Parameters
         ----------
-        method : {"analytical", "jackknife", "bootstrap-mean", "bootstrap-median"}
-            How to estimate the bias. The bootstrap methods take standard errors from the
-            draws, and intervals and p-values from the bootstrap interval.
+        method : str
+            ``"robust"`` is the one we advise: its bias and its intervals allow for
+            dependence within entities or the fit's clusters, and for overdispersion.
+            ``"bootstrap-mean"`` and ``"bootstrap-median"`` are the paper's, for independent
+            outcomes; they take intervals and p-values from the draws. ``"analytical"`` and
+            ``"jackknife"`` keep the fit's covariance. ``"weak-factors"`` is for the linear model.
         bandwidth : int, optional
-            Analytical only: the lags over which regressors may depend on past outcomes.
+            Analytical only: the lags over which regressors may depend on past outcomes, and
+            over which the errors of a robust or clustered linear fit may be correlated.
             By default 1 with a lagged outcome, and otherwise 0.
         transform, lmbda
             Bootstrap only: the interval, as in :meth:`BootstrapResults.conf_int`.
+        n_weak : int, optional
+            Weak factors only: how many may be weak. By default all that were fitted.
         reps, rng, **options
-            As in :meth:`bootstrap`.
+            As in :meth:`bootstrap`. The robust method also leaves out at most ``reps``
+            groups of clusters.
 
         Returns
         -------
@@ -210,12 +237,16 @@ class IFEResults(Estimates):
         if self.correction:
             raise ValueError("These results are corrected already. Start from their .uncorrected.")
         fitted, checked = self._fitted, BootstrapOptions(reps, rng, **options)
-        correction = read_correction(
-            fitted, self._estimate, method, bandwidth, transform, lmbda, checked
-        )
-        return self._from_parts(fitted, *correct_slopes(fitted, correction), self.model)
+        asked = Correction(method, checked, bandwidth, transform, lmbda, n_weak)
+        with using_cores(checked.n_jobs):
+            corrected = correct_slopes(fitted, read_correction(fitted, self._estimate, asked))
+        return self._from_parts(fitted, *corrected, self.model)
 
-    @single_blas_thread()
+    def _averages(self, correction: Correction, custom: Custom | None) -> APEResults:
+        with using_cores(correction.options.n_jobs):
+            estimate = correct_averages(self._fitted, correction, custom)
+        return APEResults._from_parts(self._fitted, estimate, custom)
+
     def ape(
         self,
         *,
@@ -249,65 +280,107 @@ class IFEResults(Estimates):
         APEResults
         """
         fitted, checked = self._fitted, BootstrapOptions(reps, rng, **options)
-        how = read_correction(
-            fitted, self._estimate, correction, bandwidth, transform, lmbda, checked
-        )
-        custom = None if effect is None else custom_effects(fitted, effect)
-        return APEResults._from_parts(fitted, average_effects(fitted, how, custom), custom)
+        asked = Correction(correction, checked, bandwidth, transform, lmbda)
+        how = read_correction(fitted, self._estimate, asked)
+        return self._averages(how, None if effect is None else custom_effects(fitted, effect))
 
-    def get_margeff(self, at: str = "overall", method: str = "dydx") -> APEResults:
-        """Return the uncorrected average partial effects, under statsmodels' name.
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: None = None,
+        dummy: bool | None = None,
+        count: bool = False,
+    ) -> APEResults:
+        """Return uncorrected average effects or elasticities, under statsmodels' names.
 
         Parameters
         ----------
         at : {"overall"}
-            Effects are averaged over the rows.
-        method : {"dydx"}
-            For elasticities, give :meth:`ape` your own ``effect``.
+            Effects are averaged over the rows, since no row has the mean's effects.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity, or one of the two semi-elasticities.
+        atexog, count
+            Not supported; give :meth:`ape` your own ``effect``.
+        dummy : bool, optional
+            Whether 0/1 and categorical variables get contrasts in place of derivatives.
+            By default they do for "dydx" alone.
 
         Returns
         -------
         APEResults
             With ``margeff`` and ``margeff_se``.
         """
-        check_choice("at", at, ["overall"])
-        check_choice("method", method, ["dydx"])
-        return self.uncorrected.ape()
+        if at != "overall" or atexog is not None or count:
+            raise ValueError(
+                "get_margeff supports only at='overall', without atexog or count, since each row "
+                "has its own effects. For anything else give ape() your own effect=."
+            )
+        custom = marginal_effects(self._fitted, method, dummy)
+        return self._averages(Correction(None, BootstrapOptions()), custom)
 
-    def select_factors(self, max_factors: int | None = None) -> FactorSelection:
+    @single_blas_thread()
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> IFEResults:
+        """Return the same estimates under another covariance, without fitting again.
+
+        Parameters
+        ----------
+        cov_type, use_t, **cov_kwds
+            As in :meth:`IFEModel.fit`.
+
+        Returns
+        -------
+        IFEResults
+        """
+        if self.correction not in (None, "analytical", "jackknife"):
+            raise ValueError(
+                f"The {self.correction!r} correction has a covariance of its own. Call this on "
+                ".uncorrected, and then correct again."
+            )
+        sample, source = self._fitted.sample, self.model._source
+        choice = read_covariance(sample, source, cov_type, None, cov_kwds, use_t)
+        fitted = with_covariance(self._fitted, choice)
+        plain = self._from_parts(fitted, fitted.slopes, fitted.point, self.model)
+        if self.correction is None:
+            return plain
+        return plain.bias_corrected(self.correction, bandwidth=self._estimate.bandwidth)
+
+    def select_factors(self, max_factors: int | None = None, **options: Any) -> FactorSelection:
         """Choose the number of factors, as :meth:`IFEModel.select_factors` does."""
-        return self.model.select_factors(max_factors)
+        return self.model.select_factors(max_factors, **options)
 
-    def wald_test_terms(
+    def diagnose(
         self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """Test all the columns of each term jointly; the arguments are statsmodels'."""
-        terms: dict[str, list[int]] = {}
-        for block in self._fitted.sample.design.blocks:
-            terms.setdefault(block.term, []).extend(block.columns)
-        tested = [(term, own) for term, own in terms.items() if len(own) > 1 or not skip_single]
-        for part in combine_terms or []:
-            tested.append((part, [j for term, own in terms.items() if part in term for j in own]))
-            if not tested[-1][1]:
-                raise ValueError(f"combine_terms has {part!r}, which is in no term of the model.")
-        constraints = [(name, np.eye(len(self.params))[own]) for name, own in tested]
-        constraints += extra_constraints or []
-        rows = []
-        for _, matrix in constraints:
-            test = self.wald_test(matrix, scalar=scalar)
-            df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
-            rows.append([test.statistic, float(test.pvalue), *df])
-        columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
-        table = pd.DataFrame(rows, [name for name, _ in constraints], columns)
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+        *,
+        reps: int = TEST_REPS,
+        rng: Any = None,
+        n_jobs: int = -1,
+        progress: bool | None = None,
+    ) -> Diagnosis:
+        """Check the assumptions of the uncorrected fit.
+
+        Parameters
+        ----------
+        reps : int
+            The draws with which the residuals are compared.
+        rng : int or numpy.random.Generator, optional
+            Seeds them. By default they are the same in every run.
+        n_jobs, progress
+            As in :meth:`bootstrap`.
+
+        Returns
+        -------
+        Diagnosis
+        """
+        options = SelectOptions.checked("test", None, reps, rng, n_jobs, progress)
+        with using_cores(options.workers.n_jobs):
+            return Diagnosis(diagnose(self._fitted, options))
 
     def plot_factors(self, *, ax: Axes | None = None) -> Axes:
         """Plot the factors over time on ``ax``, or on new axes, and return the axes."""
-        return plots.factors(self.factors, ax)
+        return plots.factors(self.factors, is_ordered(self.factors.index), ax)
 
     def plot_loadings(self, *, ax: Axes | None = None) -> Axes:
         """Plot each factor's loadings on ``ax``, or on new axes, and return the axes."""

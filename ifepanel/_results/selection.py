@@ -6,28 +6,39 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ifepanel._estimation.factor_count import Selection
+from ifepanel._commands.records import Selection
 from ifepanel._present import plots
-from ifepanel._present.summary import Summary, facts_table, selection_table
+from ifepanel._present.summary import Summary, facts_table, figures_table
 from ifepanel._saving import Storable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_HEADINGS = {
+    "singular value": "Singular value",
+    "ratio": "Ratio to the next",
+    "statistic": "Statistic",
+    "expected": "Mean in the draws",
+    "pvalue": "p-value",
+}
+
 
 class FactorSelection(Storable):
-    """The eigenvalue-ratio choice of the number of factors.
-
-    If at most ``max_factors`` singular values of the nuclear-norm estimate are
-    non-zero, the choice is their count. Otherwise it is the one with the largest
-    ratio to the next.
+    """A choice of the number of factors, from :meth:`IFEModel.select_factors`.
 
     Attributes
     ----------
     n_factors, max_factors : int
         The choice, which can be zero, and the most considered.
+    method : str
+        How it was made.
+    pvalues : pandas.Series or None
+        For the test: that of each count tried, against more factors.
+    criteria : pandas.DataFrame or None
+        For Bai and Ng's methods: all six criteria at each count.
     singular_values : pandas.Series
-        The first ``max_factors + 1``, numbered from 1.
+        The first ``max_factors + 1``, numbered from 1. They belong to the nuclear-norm
+        estimate for the ratio rule, and otherwise to the residuals without factors.
     ratios : pandas.Series
         Each singular value over the next: infinite before a zero, and NaN after one.
     """
@@ -40,24 +51,65 @@ class FactorSelection(Storable):
         self.ratios = (
             (self.singular_values / self.singular_values.shift(-1)).iloc[:-1].rename("ratio")
         )
+        self.method = selection.method
+        frame = None if self.method == "ratio" else self.summary_frame()
+        self.pvalues = frame["pvalue"] if frame is not None and "pvalue" in frame else None
+        self.criteria = frame.iloc[:, 1:] if frame is not None and "ic1" in frame else None
 
     def _parts(self) -> tuple[Any, ...]:
         return (self._selection,)
 
-    def summary(self) -> Summary:
-        """Return the choice with the singular values and their ratios."""
-        facts = {"Factors chosen": str(self.n_factors), "Most considered": str(self.max_factors)}
-        facts["Nuclear-norm penalty"] = f"{self._selection.phi:.4g}"
-        tables = [facts_table(facts), selection_table(self.singular_values, self.ratios)]
-        note = (
-            "This rule tends to choose too many factors in small panels, and where there are "
-            "none. Distrust a factor whose singular value is small beside the penalty."
+    def summary_frame(self) -> pd.DataFrame:
+        """Return the figures behind the choice, with a row for each factor or count."""
+        if self._selection.method == "ratio":
+            return pd.concat([self.singular_values, self.ratios], axis=1)
+        return pd.DataFrame(self._selection.figures).rename_axis("n_factors")
+
+    def _note(self) -> str:
+        if self.method == "test":
+            return (
+                "Each count is tested against more, and the first that is not rejected at 5% is "
+                "chosen. The statistic is the residuals' largest singular value. It is compared "
+                "with refits of draws whose errors are AR(1) at rho. Weak factors can be missed."
+            )
+        if self.method != "ratio":
+            return (
+                "These criteria of Bai and Ng need large panels and little serial correlation. "
+                'Otherwise they tend to choose too many factors; compare method="test".'
+            )
+        shrinkage = self._selection.shrinkage
+        scale = (
+            f" The penalty lowered each singular value by about {shrinkage:.4g}; one much smaller "
+            "than that is barely above noise."
+            if shrinkage
+            else ""
         )
-        return Summary("Number of factors", tables, [note])
+        return (
+            "This rule tends to choose too many factors in small panels, and where there are none."
+            f'{scale} method="test" is right more often.'
+        )
+
+    def summary(self) -> Summary:
+        """Return the choice, with the figures behind it."""
+        facts = {"Factors chosen": str(self.n_factors), "Most considered": str(self.max_factors)}
+        facts["Method"] = self.method
+        if self._selection.phi is not None:
+            facts["Nuclear-norm penalty"] = f"{self._selection.phi:.4g}"
+        frame = self.summary_frame().rename(columns=_HEADINGS)
+        frame = frame.rename_axis("Factor" if self.method == "ratio" else "Factors")
+        return Summary(
+            "Number of factors", [facts_table(facts), figures_table(frame)], [self._note()]
+        )
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """Plot the singular values on ``ax``, or on new axes, and return the axes."""
-        return plots.singular_values(self.singular_values, self.n_factors, ax)
+        """Plot the figures behind the choice on ``ax``, or on new axes, and return the axes."""
+        frame = self.summary_frame().rename(columns=_HEADINGS)
+        if self.method == "ratio":
+            return plots.choice(
+                frame.iloc[:, :1], "Factor", self.n_factors, self.n_factors + 0.5, ax
+            )
+        shown = frame.iloc[:, :2] if self.method == "test" else frame[[self.method]]
+        return plots.choice(shown, "Factors in the model", self.n_factors, self.n_factors, ax)
 
     def __repr__(self) -> str:
         return f"<FactorSelection: {self.n_factors} of at most {self.max_factors}>"

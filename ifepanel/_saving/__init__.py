@@ -1,20 +1,18 @@
 """Store results as versioned plain data, so that later releases can open them.
 
-Saved files name ``ifepanel._saving.restore``: it must never move. A change to any
-record in ``records`` needs a new ``FORMAT``, a migration and a new test fixture.
+Saved files name ``ifepanel._saving.restore``: it must never move. A change to the saved
+names in ``schema`` needs a new ``FORMAT``, a migration and a new test fixture.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from typing import Any, ClassVar
 
+from ifepanel._saving.migrations import MIGRATIONS
 from ifepanel._saving.records import decode, encode
 
-FORMAT = 1
-# For each older format, the function that turns its state into the next one's.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+FORMAT = 2
 
 
 class Storable:
@@ -43,12 +41,18 @@ class Storable:
         return self._from_parts(*copy.deepcopy(self._parts(), memo))
 
 
+def stored_as(kind: str) -> type[Storable]:
+    """Return the public class of this name, which a lower layer cannot import."""
+    return Storable._kinds[kind]
+
+
 def restore(state: dict[str, Any]) -> Any:
     if state["format"] > FORMAT:
         raise ValueError(
             f"These results were saved in format {state['format']}, and this release of ifepanel "
             f"reads up to format {FORMAT}. Upgrade ifepanel."
         )
+    parts = state["parts"]
     for version in range(state["format"], FORMAT):
-        state = _MIGRATIONS[version](state)
-    return Storable._kinds[state["kind"]]._from_parts(*decode(state["parts"]))
+        parts = MIGRATIONS[version](parts)
+    return stored_as(state["kind"])._from_parts(*decode(parts))

@@ -17,6 +17,10 @@ def save(value: Any, target: Target | IO[bytes]) -> None:
     if not isinstance(target, str | os.PathLike):
         target.write(content)
         return
+    if os.path.exists(target) and not os.path.isfile(target):  # a pipe or device must stay one
+        with open(target, "wb") as special:
+            special.write(content)
+        return
     path = Path(target).resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {target}: its folder does not exist. Create it.")

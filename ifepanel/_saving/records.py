@@ -1,8 +1,7 @@
-"""Turn the package's dataclasses into plain data, and back."""
+"""Turn the records of the schema into plain data, and back."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import importlib
 import sys
@@ -11,32 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ifepanel._estimation.averages import Custom
-from ifepanel._estimation.factor_count import Selection
-from ifepanel._estimation.fitted import Estimate, Fitted, Point
 from ifepanel._families import FAMILIES, Family
-from ifepanel._inference.bootstrap import Draws, Plan
-from ifepanel._inference.covariance import Covariance
-from ifepanel._inference.effects import Change, DesignEffects, FunctionEffects
-from ifepanel._inference.intervals import Reflection
-from ifepanel._input.design import Block, Design, Factor
-from ifepanel._input.expressions import Expression, Lag
-from ifepanel._input.formula import Structure
-from ifepanel._input.sample import Counts, Dimension, Rows, Sample
-from ifepanel._optimize.fit import Settings
-from ifepanel._panel import Panel, Parameters
+from ifepanel._input.expressions import Expression
+from ifepanel._input.sample import Sample
+from ifepanel._saving.schema import SCHEMA
 from ifepanel._saving.values import decode_value, encode_value
 
-# Their names and fields are the saved format.
-RECORDS = {
-    kind.__name__: kind
-    for kind in (
-        Block, Change, Counts, Covariance, Custom, Design, DesignEffects, Dimension, Draws,
-        Estimate, Expression, Factor, Fitted, Lag, Panel, Parameters, Plan, Point, Reflection,
-        Rows, Sample, Selection, Settings, Structure,
-    )
-}  # fmt: skip
-
+_SAVED_NAMES = {record.kind: name for name, record in SCHEMA.items()}
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 
@@ -89,15 +69,14 @@ def encode(value: Any) -> Any:
         return "dict", [(encode(key), encode(item)) for key, item in value.items()]
     if isinstance(value, Family):
         return "family", value.name
-    if isinstance(value, FunctionEffects):  # a user's code is never saved
-        return None
-    if RECORDS.get(kind.__name__) is not kind:
+    if kind not in _SAVED_NAMES:
         return encode_value(value, encode)
     if isinstance(value, Sample) and value.kept_rows is not None:
-        value.effects()  # built now, so that they outlive any function in the formula
+        value.changes()  # built now, so that they outlive any function in the formula
     own = _expression_fields(value) if isinstance(value, Expression) else {}
-    names = (field.name for field in dataclasses.fields(value))
-    return "record", kind.__name__, {n: own.get(n) or encode(getattr(value, n)) for n in names}
+    fields = SCHEMA[_SAVED_NAMES[kind]].fields.items()
+    saved = {name: own.get(name) or encode(getattr(value, attribute)) for name, attribute in fields}
+    return "record", _SAVED_NAMES[kind], saved
 
 
 def decode(value: Any) -> Any:
@@ -109,7 +88,8 @@ def decode(value: Any) -> Any:
     if tag == "dict":
         return {decode(key): decode(item) for key, item in parts[0]}
     if tag == "record":
-        return RECORDS[parts[0]](**{name: decode(item) for name, item in parts[1].items()})
+        record = SCHEMA[parts[0]]
+        return record.kind(**{own: decode(parts[1][name]) for name, own in record.fields.items()})
     if tag == "family":
         return FAMILIES[parts[0]]
     if tag == "import":

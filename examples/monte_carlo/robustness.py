@@ -1,0 +1,100 @@
+"""Studies of inference when errors are dependent, counts overdispersed, or factors weak."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from dependent import DEPENDENT, EXTENDED
+from panels import PANELS
+from recording import (
+    RECIPE,
+    Cell,
+    Methods,
+    Row,
+    by_recipe,
+    draw_options,
+    model_of,
+    rows_of,
+    with_effects,
+)
+
+import ifepanel as ife
+
+
+def robust_of(model: ife.IFEModel, draws: dict[str, Any]) -> Any:
+    return model.fit(n_jobs=1, disp=False).bias_corrected("robust", **draws)
+
+
+def _methods(model: ife.IFEModel, draws: dict[str, Any]) -> Methods:
+    """Return the robust method, and as baselines the others from one start."""
+    clustered = cache(partial(model.fit, cov_type="cluster", n_starts=1))
+
+    def bootstrap() -> Any:
+        if isinstance(model, ife.IFELogit | ife.IFEProbit):
+            return by_recipe(model, RECIPE, draws)
+        return model.fit(n_starts=1).bias_corrected("bootstrap-mean", **draws)
+
+    return {
+        "Bootstrap": cache(bootstrap),
+        "Analytical, clustered": cache(lambda: clustered().bias_corrected("analytical")),
+        "Jackknife, clustered": cache(lambda: clustered().bias_corrected("jackknife")),
+        "Robust": cache(partial(robust_of, model, draws)),
+    }
+
+
+def dependent(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
+    design = {**DEPENDENT, **EXTENDED}[cell["design"]]
+    data, truth = design.simulate(rng)
+    model = model_of(design.family, design.formula(), data, **design.options)
+    methods = _methods(model, draw_options(count, rng))
+    if cell["design"] in EXTENDED:
+        methods = {name: methods[name] for name in ("Bootstrap", "Robust")}
+    return with_effects(methods, truth)
+
+
+def placebo(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
+    """Shuffle one regressor's paths between entities, so that its true slope is zero."""
+    panel = PANELS[cell["panel"]]
+    data, (entity, time) = panel.data.sort_values(list(panel.ids)), panel.ids
+    values = patsy.dmatrix(
+        f"0 + I(1.0 * {panel.placebo})", data, patsy.EvalEnvironment([{"np": np}])
+    )
+    paths = np.asarray(values).reshape(data[entity].nunique(), data[time].nunique())
+    data = data.assign(x=rng.permutation(paths - paths.mean(axis=0)).ravel())
+    binary = panel.family in ("logit", "probit")
+    rest = "1 + x |" if binary else f"x | {entity} + {time} +"
+    model = panel.model(f"{rest} factors({panel.placebo_factors})", data, exposure=None)
+    return rows_of(_methods(model, draw_options(count, rng)), {"x": 0.0})
+
+
+def after_the_test(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
+    """Correct robustly at the count that the test chooses, and at one more."""
+    design, draws = DEPENDENT[cell["design"]], draw_options(count, rng)
+    data, truth = design.simulate(rng)
+    chosen = cache(partial(robust_of, model_of(design.family, design.formula("test"), data), draws))
+
+    def one_more() -> Any:
+        formula = design.formula(chosen().n_factors + 1)
+        return robust_of(model_of(design.family, formula, data), draws)
+
+    return rows_of({"Robust": chosen, "Robust, one factor more": one_more}, {"x": truth["x"]})
+
+
+def weak(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
+    """The design of Armstrong, Weidner and Zeleneev, whose slope is zero."""
+    entity, time = np.indices((100, 50)).reshape(2, -1)
+    product = rng.normal(size=100)[entity] * rng.normal(size=50)[time]
+    x, y = (scale * product + rng.normal(size=5000) for scale in (1, cell["strength"]))
+    data = pd.DataFrame({"entity": entity, "time": time, "x": x, "y": y})
+    fit, draws = cache(model_of("linear", "y ~ x | factors(1)", data).fit), draw_options(count, rng)
+    methods = {
+        "Least squares": fit,
+        "Robust": lambda: fit().bias_corrected("robust", **draws),
+        "Weak factors": lambda: fit().bias_corrected("weak-factors"),
+    }
+    return rows_of(methods, {"x": 0.0})

@@ -1,0 +1,68 @@
+"""The array type, and the linear algebra that several layers share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+Array = np.ndarray
+
+
+def triangular_root(x: Array) -> Array:
+    """Return the R of x = QR, through x'x where that loses no accuracy."""
+    gram = x.T @ x
+    size = np.sqrt(np.diag(gram))
+    if size.all() and np.isfinite(size).all():
+        try:
+            root = np.linalg.cholesky(gram / size / size[:, None]).T
+            if np.diag(root).min(initial=1.0) > 1e-2:
+                return root * size
+        except np.linalg.LinAlgError:
+            pass
+    root = np.asarray(np.linalg.qr(x, mode="r"))
+    return np.vstack([root, np.zeros((x.shape[1] - len(root), x.shape[1]))])
+
+
+def outlier_weights(x: Array) -> Array | None:
+    """Return row weights that pull extreme rows in, or None if there are none.
+
+    One such row would otherwise decide every mean and every angle between columns.
+    """
+    if x.size == 0:
+        return None
+    some = np.sort(x[:: max(len(x) // 251, 1)], axis=0)
+    middle = some[len(some) // 2]
+    gaps = np.sort(np.abs(some - middle), axis=0)
+    # The median of the gaps that are not zero, since most values of a dummy are the same.
+    typical = gaps[len(gaps) - 1 - np.count_nonzero(gaps, axis=0) // 2, np.arange(x.shape[1])]
+    typical = np.where(typical > 0, typical, np.inf)
+    if (np.maximum(x.max(axis=0) - middle, middle - x.min(axis=0)) < 1e4 * typical).all():
+        return None
+    return 1 / np.maximum(1, (np.abs(x - middle) / (100 * typical)).max(axis=1))
+
+
+def renumber(codes: Array) -> tuple[Array, int]:
+    """Close the gaps in some codes, and count the distinct ones."""
+    present = np.bincount(codes) > 0
+    if present.all():
+        return codes, len(present)
+    return (np.cumsum(present, dtype=np.int64) - 1)[codes], int(present.sum())
+
+
+def crossed(first: Array, second: Array) -> Array:
+    """Number the pairs of codes that occur, in sorted order."""
+    keys = first * (int(second.max()) + 1) + second
+    if keys.max() < 4 * len(keys):
+        return renumber(keys)[0]
+    return np.unique(keys, return_inverse=True)[1].astype(np.int64)
+
+
+def is_nested(codes: Array, clusters: Array) -> bool:
+    """Say whether all the rows of each code lie in one cluster."""
+    home = np.empty(codes.max() + 1, dtype=clusters.dtype)
+    home[codes] = clusters
+    return bool((home[codes] == clusters).all())
+
+
+def group_sums(codes: Array, values: Array) -> Array:
+    """Sum the rows of a matrix by their codes."""
+    return np.column_stack([np.bincount(codes, column) for column in values.T])

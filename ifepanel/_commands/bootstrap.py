@@ -1,0 +1,231 @@
+"""Decide which draws a call needs, and make them unless they are kept already."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._commands.records import Estimate, Fitted
+from ifepanel._input.changes import LaggedOutcomes
+from ifepanel._input.lags import outcome_lags
+from ifepanel._input.sample import Sample
+from ifepanel._kernels import Layout
+from ifepanel._messages import (
+    check_choice,
+    check_integer,
+    check_number,
+    listed,
+    seed_from,
+    warn,
+)
+from ifepanel._optimize.fit import Settings, fit_from
+from ifepanel._panel import Panel, earlier_rows
+from ifepanel._parameters import Parameters
+from ifepanel._statistics.bootstrap import Draws, Job, Plan, report_failures, simulate
+from ifepanel._statistics.effects import DesignEffects, Effects
+from ifepanel._statistics.laws import fitted_law
+from ifepanel._statistics.parallel import Workers
+from ifepanel._statistics.recursion import Recursion
+from ifepanel._statistics.refit import Refitter, Status, dispersion
+from ifepanel._statistics.serial import Neighbours, SerialCorrelation
+
+USE_ROBUST = 'Use bias_corrected("robust").'
+
+
+class _Default(int):
+    """A default that can be told from the same number given on purpose."""
+
+
+REPS: int = _Default(399)
+MAX_REPS = 10**6
+_WATCHED = 20  # draws whose serial correlation is compared with the data's
+
+
+@dataclass(frozen=True)
+class BootstrapOptions:
+    """The keywords of ``bootstrap``, checked."""
+
+    reps: int = REPS
+    rng: Any = None
+    n_jobs: int = -1
+    progress: bool | None = None
+    start: str | None = None
+    draw_penalty: float | None = None
+
+    def __post_init__(self) -> None:
+        check_integer("reps", self.reps, 2, MAX_REPS)
+        Workers.checked(self.n_jobs, self.progress)
+        check_choice("start", self.start, [None, "fitted", "two-step"])
+        if self.draw_penalty is not None:
+            check_number("draw_penalty", self.draw_penalty)
+
+    @property
+    def workers(self) -> Workers:
+        return Workers.checked(self.n_jobs, self.progress)
+
+    @property
+    def names_draws(self) -> bool:
+        return self.reps is not REPS or self.rng is not None
+
+    def plan(self, fitted: Fitted, called: Estimate) -> Plan:
+        """Return the plan asked for. What is left out follows the results that were ``called``."""
+        own = called.plan
+        gradient, penalty = fitted.settings.method == "gradient", fitted.settings.penalty
+        if gradient and self.start == "fitted":
+            raise ValueError("Gradient descent stops near its start, so it needs start='two-step'.")
+        if self.draw_penalty is not None and self.draw_penalty < penalty:
+            raise ValueError(f"draw_penalty must be at least the fit's penalty, {penalty:g}.")
+        start = self.start or (own.start if own else "two-step" if gradient else "fitted")
+        shrink = self.draw_penalty or (own.draw_penalty if own else None)
+        if self.rng is None:
+            for plan in [own, *(draws.plan for draws in reversed(fitted.draws))]:
+                alike = plan and (plan.start, plan.draw_penalty) == (start, shrink)
+                if plan and alike and (self.reps is REPS or self.reps == plan.reps):
+                    return plan
+        return Plan(int(self.reps), seed_from(self.rng), start, shrink and float(shrink))
+
+
+def design_effects(fitted: Fitted) -> DesignEffects:
+    """Return the design's partial effects, less those whose slopes are not identified."""
+    sample, unknown = fitted.sample, fitted.unidentified
+    built = sample.changes()
+    lost = [change.name for change in built.changes if unknown[change.columns].any()]
+    fitted.skipped_effects = built.skipped | dict.fromkeys(lost, "its slope is not identified")
+    return DesignEffects(sample.panel.family, [c for c in built.changes if c.name not in lost])
+
+
+def recursion_of(sample: Sample, effects: list[str]) -> Recursion | None:
+    """Return how to simulate the lagged outcomes, and these partial effects, if there are any."""
+    own, tangled = outcome_lags(sample.lags, sample.outcome)
+    fixed = sample.offset_terms + [c for effect in sample.effects for c in effect.covariates]
+    tangled += [e.name for e in fixed if set(e.variables) & set(own)]
+    if tangled:
+        raise ValueError(
+            f"The bootstrap cannot simulate {listed(tangled)}, which depends on the outcome "
+            f"without being its lag among the regressors. Write it as a function of "
+            f"lag({sample.outcome.name}, k), or make the outcome a column of its own."
+        )
+    if not own:
+        return None
+    sample.settle()
+    panel, data = sample.panel, sample.rows.data
+    step = sample.require_steps("lag()")[panel.time]
+    return Recursion(
+        design=LaggedOutcomes(effects, sample.design, data, sample.values(), own),
+        sources=[earlier_rows(panel.entity, step, lag.k) for lag in sample.lags if lag.name in own],
+        observed=[np.asarray(data[name], dtype=float) for name in own],
+    )
+
+
+def pearson_dispersion(fitted: Fitted) -> float:
+    panel = fitted.sample.panel
+    mean = np.exp(fitted.point.theta.index(panel))
+    squares = np.sum((panel.y - mean) ** 2 / np.maximum(mean, 1e-300))
+    return float(squares / (len(panel.y) - fitted.n_parameters))
+
+
+def _check_counts(fitted: Fitted) -> str | None:
+    """Refuse, or doubt, Poisson draws that would not resemble the data."""
+    panel, outcome = fitted.sample.panel, fitted.sample.outcome.name
+    if panel.family.name != "poisson":
+        return None
+    if (panel.y != np.round(panel.y)).any():
+        raise ValueError(
+            f"The bootstrap draws Poisson counts, but {outcome!r} has non-integer values. "
+            f"{USE_ROBUST}"
+        )
+    ratio, df_resid = pearson_dispersion(fitted), len(panel.y) - fitted.n_parameters
+    if ratio <= max(1.5, 1 + 5 * np.sqrt(2 / df_resid)):
+        return None
+    return (
+        f"{outcome!r} is overdispersed (Pearson dispersion {ratio:.3g}), but the bootstrap draws "
+        f"Poisson counts, so its intervals are too narrow. {USE_ROBUST}"
+    )
+
+
+def serial_statistic(sample: Sample) -> SerialCorrelation | None:
+    """Return the measure of serial correlation, if the periods have an order."""
+    if sample.steps is None:
+        return None
+    return SerialCorrelation(sample.panel, Neighbours.of(sample.panel, sample.steps))
+
+
+def _check_serial(observed: float, drawn: Array) -> str | None:
+    if len(drawn) < 10 or observed - drawn.mean() < max(4 * drawn.std(ddof=1), 0.05):
+        return None
+    return (
+        f"The residuals are serially correlated ({observed:.2f}, against {drawn.mean():.2f} in the "
+        f"draws). The bootstrap assumes independence, so its intervals are too narrow. {USE_ROBUST}"
+    )
+
+
+def generating_model(panel: Panel, theta: Parameters, penalty: float | None) -> Parameters:
+    if penalty is None:
+        return theta
+    solution = fit_from(panel, theta, Settings(theta.rank, penalty))
+    if not solution.converged:
+        raise ValueError(f"The fit at draw_penalty={penalty:g} did not converge. Use a larger one.")
+    return solution.theta
+
+
+def _draw(fitted: Fitted, plan: Plan, workers: Workers, effects: Effects | None) -> Draws:
+    fitted.require_converged("The bootstrap")
+    sample, theta, kind = fitted.sample, fitted.point.theta, fitted.covariance.kind
+    panel, index, design = sample.panel, theta.index(sample.panel), design_effects(fitted)
+    recursion = recursion_of(sample, design.names)
+    if doubt := _check_counts(fitted):
+        warn(doubt)
+    if kind != "nonrobust" and not (kind == "robust" and sample.weights):
+        warn(
+            "The bootstrap draws independent outcomes from the fitted law, so its standard errors "
+            f"and intervals are not {fitted.covariance.description}. {USE_ROBUST}"
+        )
+    refitter = Refitter(
+        layout=Layout(panel),
+        theta=generating_model(panel, theta, plan.draw_penalty),
+        settings=fitted.settings,
+        unit=dispersion(panel, index),
+        warm=plan.start == "fitted",
+    )
+    job = Job(
+        refitter=refitter,
+        law=fitted_law(panel, index, fitted.scale),
+        seed=plan.seed,
+        recursion=recursion,
+        averages=True,
+        effects=effects or (None if recursion else design),
+        statistic=(statistic := serial_statistic(sample)),
+        n_watched=_WATCHED,
+    )
+    drawn = simulate(job, plan.reps, workers)
+    good = report_failures(drawn.status)
+    watched = good[good < _WATCHED]
+    if statistic and (serial := _check_serial(statistic.observed(index), drawn.statistic[watched])):
+        warn(doubt := serial)
+    return Draws(
+        plan=plan,
+        numbers=good,
+        slopes=drawn.slopes[good],
+        effects=drawn.effects[good],
+        n_retried=int(np.count_nonzero(drawn.status != Status.FITTED)),
+        doubt=doubt,
+    )
+
+
+def kept_or_new_draws(
+    fitted: Fitted,
+    plan: Plan,
+    options: BootstrapOptions,
+    kept: list[Draws],
+    effects: Effects | None = None,
+) -> Draws:
+    """Return the plan's draws from ``kept``, or add them to it. The latest used come last."""
+    for position, draws in enumerate(kept):
+        if draws.plan == plan:
+            kept.append(kept.pop(position))
+            return draws
+    kept.append(_draw(fitted, plan, options.workers, effects))
+    return kept[-1]

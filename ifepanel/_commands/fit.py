@@ -1,0 +1,270 @@
+"""Fit a sample, and say what is unusual about where the fit ended."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._arrays import Array
+from ifepanel._commands.covariance import warn_of_few_clusters
+from ifepanel._commands.records import Estimate, Fitted, Optima, Point, Selection
+from ifepanel._commands.separation import naming_separation
+from ifepanel._families import FAMILIES
+from ifepanel._input.redundancy import are_dummies
+from ifepanel._input.sample import Sample
+from ifepanel._kernels import MAXITER, TOL, Layout, Solver
+from ifepanel._messages import (
+    check_choice,
+    check_integer,
+    check_number,
+    listed,
+    seed_from,
+    warn,
+    warn_not_converged,
+)
+from ifepanel._optimize.fit import Outcome, Settings, fit
+from ifepanel._panel import Panel
+from ifepanel._parameters import Parameters
+from ifepanel._statistics import profile
+from ifepanel._statistics.covariance import Covariance, covariance
+from ifepanel._statistics.expansion import Expansion
+from ifepanel._statistics.parallel import Workers
+
+_GRADIENT_MAXITER = 10_000
+
+
+class AbsorbedError(ValueError):
+    """The fitted factors leave nothing of a regressor."""
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """The keywords of ``fit`` that define the estimator, unchecked."""
+
+    method: Any = "newton"
+    penalty: Any = None
+    n_starts: Any = None
+    maxiter: Any = None
+    tol: Any = None
+    rng: Any = None
+
+    def settings(self, family: str) -> Settings:
+        """Check the options. The rank is set later."""
+        check_choice("method", self.method, ["newton", "gradient"])
+        gradient = self.method == "gradient"
+        usual = 0.0 if gradient else FAMILIES[family].default_penalty
+        penalty = check_number(
+            "penalty", usual if self.penalty is None else self.penalty, zero=True
+        )
+        if gradient and penalty:
+            raise ValueError(
+                "method='gradient' is unpenalised. Leave penalty out, or use 'newton'."
+            )
+        maxiter = _GRADIENT_MAXITER if gradient else MAXITER
+        return Settings(
+            rank=0,
+            penalty=penalty,
+            method=self.method,
+            tol=TOL if self.tol is None else check_number("tol", self.tol),
+            maxiter=maxiter
+            if self.maxiter is None
+            else check_integer("maxiter", self.maxiter, 1, 10**9),
+            n_starts=1 if self.n_starts is None else check_integer("n_starts", self.n_starts, 1),
+            seed=0 if self.rng is None else seed_from(self.rng),
+            rescue=self.penalty is None and family == "poisson" and not gradient,
+            search=self.n_starts is None and not gradient,
+        )
+
+
+def read_slopes(names: list[str], params: Any, option: str) -> Array:
+    if isinstance(params, pd.Series | dict) and set(params.keys()) == set(names):
+        params = [params[name] for name in names]
+    try:
+        slopes = np.atleast_1d(np.asarray(params, dtype=float))
+    except (TypeError, ValueError):
+        slopes = np.zeros(0)
+    if slopes.shape != (len(names),) or not np.isfinite(slopes).all():
+        raise ValueError(f"{option} must be {len(names)} finite slopes; got {params!r}.")
+    return slopes
+
+
+def _divergence_message(sample: Sample, settings: Settings, outcome: Outcome) -> str:
+    solution = outcome.solution
+    if solution.diverged and settings.rank:
+        return (
+            "The fit did not converge: the effects run off to infinity, because the factors "
+            "separate some outcomes. Use a positive penalty, or fewer factors."
+        )
+    message = (
+        f"The fit did not converge in {solution.iterations} iterations, so its numbers are not "
+        "estimates. "
+    )
+    if settings.rank and settings.maxiter >= MAXITER and not settings.penalty:
+        cause = "an intercept cancels a factor" if sample.has_level else "loadings grow without end"
+        return message + (
+            f"The objective may have no minimum, as when {cause}. Use additive effects after the "
+            "bar, a small penalty, or fewer factors."
+        )
+    return (
+        message
+        + "Raise maxiter"
+        + " or the penalty, or use fewer factors" * bool(settings.rank)
+        + "."
+    )
+
+
+def _report(sample: Sample, settings: Settings, outcome: Outcome) -> list[str]:
+    """Warn of anything unusual, and return what the summary should repeat."""
+    solution, notes = outcome.solution, []
+    if solution.penalty != settings.penalty:
+        steady = "A tenth of it moves no slope by half a standard error."
+        if outcome.penalty_effect > 0.5:
+            steady = (
+                "No penalty is light enough to be harmless: a tenth of this one still moves a slope "
+                f"by {outcome.penalty_effect:.1f} standard errors. Use fewer factors."
+            )
+        notes.append(
+            "The unpenalised Poisson effects diverge, so the model was refitted with "
+            f"penalty={solution.penalty:.4g}. {steady}"
+        )
+        warn(f"{notes[0]} Pass penalty= to choose it yourself.")
+    if not solution.converged:
+        warn_not_converged(_divergence_message(sample, settings, outcome))
+    elif unused := settings.rank - solution.theta.active().rank:
+        warn(
+            f"{unused} of the {settings.rank} factors are zero at penalty={solution.penalty:g}. "
+            "Use fewer factors, or a smaller penalty."
+        )
+    return notes
+
+
+def solve(sample: Sample, settings: Settings, start: Array | None, workers: Workers) -> Outcome:
+    panel, rank = sample.panel, settings.rank
+    if 2 * rank >= min(panel.n_entities, panel.n_periods) and rank:
+        warn(
+            f"{rank} factors are many for {panel.n_entities} entities and {panel.n_periods} "
+            "periods. The estimates and their corrections are unreliable: use fewer."
+        )
+    total = None if settings.search else settings.n_starts
+    shown = workers if rank and total != 1 else Workers(progress=False)
+    with naming_separation(sample), shown.bar("Search", "start", total) as bar:
+        return fit(panel, settings, start, bar.update)
+
+
+def _check_identified(sample: Sample, at: Expansion) -> list[str]:
+    if not at.unidentified.any():
+        return []
+    names = np.array(sample.design.names, dtype=object)
+    refused = at.unidentified & ~are_dummies(sample.design, sample.panel.x)
+    if refused.any() or at.unidentified.all():
+        together = " together" * int(at.unidentified.sum() > at.n_unidentified)
+        raise AbsorbedError(
+            f"Regressor {listed(names[at.unidentified])} is absorbed{together} by the fitted "
+            "factors, so its slope is not identified. Remove it, or use fewer factors."
+        )
+    message = (
+        f"The slopes of {listed(names[at.unidentified])} are not identified: the factors can undo "
+        "a change in them, so they have no standard errors. The other slopes are not affected. "
+        "Put such dummies after the bar."
+    )
+    warn(message)
+    return [message]
+
+
+def optima_of(panel: Panel, outcome: Outcome) -> Optima | None:
+    if not outcome.ends:
+        return None
+    objective = profile.objective(panel, outcome.solution)
+    ends, best = [end.solution for end in outcome.ends], outcome.solution.objective
+    return Optima(
+        objectives=np.array([end.objective - best + objective for end in ends]),
+        slopes=np.array([end.theta.slopes for end in ends]),
+        runs=np.array([end.runs for end in outcome.ends]),
+        converged=np.array([end.converged for end in ends]),
+        unit=1.0 if panel.family.binary else 2 * best / len(panel.y),
+    )
+
+
+def _spans_a_constant(panel: Panel) -> bool:
+    if panel.additive:
+        return True
+    x = panel.x / np.abs(panel.x).max(axis=0)
+    sums = x.sum(axis=0)
+    return bool(sums @ np.linalg.lstsq(x.T @ x, sums, rcond=None)[0] > (1 - 1e-9) * len(x))
+
+
+def slopes_at(sample: Sample, at: Expansion, choice: Covariance, converged: bool) -> Estimate:
+    names, slopes = sample.design.names, at.theta.slopes
+    if choice.kind == "nonrobust":
+        cov = at.scale * at.inverse_information
+    else:
+        cov = covariance(at, at.slope_influence(), choice)
+    clusters = choice.groups if converged and choice.kind == "cluster" else ()
+    notes = warn_of_few_clusters(at, clusters, names)
+    return Estimate(names, slopes, np.zeros_like(slopes), at.blanked(cov), converged, notes=notes)
+
+
+def estimate(
+    sample: Sample,
+    settings: Settings,
+    choice: Covariance,
+    *,
+    selection: Selection | None = None,
+    start: Array | None = None,
+    workers: Workers,
+) -> Fitted:
+    """Fit the sample with ``settings.rank`` factors."""
+    panel, outcome = sample.panel, solve(sample, settings, start, workers)
+    solution, notes = outcome.solution, _report(sample, settings, outcome)
+    if solution.penalty != settings.penalty:
+        settings = replace(settings, penalty=solution.penalty, rescue=False)
+    at, point = Expansion(panel, solution.theta), Point.of(panel, solution)
+    notes += _check_identified(sample, at) if solution.converged else []
+    slopes = slopes_at(sample, at, choice, solution.converged)
+    return Fitted(
+        sample=sample,
+        settings=settings,
+        point=point,
+        slopes=replace(slopes, notes=notes + slopes.notes),
+        iterations=solution.iterations,
+        covariance=choice,
+        scale=at.scale,
+        n_parameters=at.n_parameters,
+        selection=selection,
+        optima=optima_of(panel, outcome),
+        has_level=_spans_a_constant(panel),
+    )
+
+
+def with_covariance(fitted: Fitted, choice: Covariance) -> Fitted:
+    """Return the same fit under another covariance."""
+    at = Expansion(fitted.sample.panel, fitted.point.theta)
+    slopes = slopes_at(fitted.sample, at, choice, fitted.slopes.converged)
+    notes = [note for note in fitted.slopes.notes if "too few clusters" not in note]
+    return replace(
+        fitted,
+        covariance=choice,
+        slopes=replace(slopes, notes=notes + slopes.notes),
+        averages=None,
+        draws=list(fitted.draws),
+        robust=[],
+        latest={},
+    )
+
+
+def null_fit(fitted: Fitted) -> tuple[float, float]:
+    """Return the log-likelihood with a constant and the offset, and with the offset alone."""
+    if fitted.null is None:
+        panel = fitted.sample.panel
+        ones = np.ones((len(panel.y), 1))
+        panel = replace(panel, x=ones, entity_effects=False, time_effects=False, absorbed=())
+        solution = fit(panel, Settings(rank=0, penalty=0.0)).solution
+        bare = Solver(Layout(panel)).evaluate(Parameters.zero(panel))
+        fitted.null = (
+            Point.of(panel, solution).llf,
+            panel.family.loglike(panel.y, bare, panel.weights),
+        )
+    return fitted.null

@@ -1,0 +1,43 @@
+"""Refit a sample with other numbers of factors, and other penalties."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from ifepanel._input.sample import Sample
+from ifepanel._messages import check_integer, check_number
+from ifepanel._optimize.counting import check_rank, most_factors
+
+
+class _Default(tuple[int, ...]):
+    """A default that can be told from the same counts given on purpose."""
+
+
+COUNTS: Iterable[int] = _Default(range(4))
+
+
+def _as_list(values: Any, name: str) -> list[Any]:
+    values = [values] if isinstance(values, numbers.Number | str) or values is None else values
+    if not isinstance(values, Iterable) or not (values := list(dict.fromkeys(values))):
+        raise ValueError(f"{name} must be a number, or a list of at least one.")
+    return values
+
+
+def read_grid(sample: Sample, n_factors: Any, penalties: Any) -> list[tuple[int, float | None]]:
+    """Return the pairs to fit. Without factors a penalty does nothing, so that fit comes once."""
+    counts = [check_integer("n_factors", count, 0) for count in _as_list(n_factors, "n_factors")]
+    if n_factors is COUNTS:
+        counts = counts[: most_factors(sample.panel, max(counts)) + 1]
+    check_rank(sample.panel, max(counts))
+    weights = [
+        None if penalty is None else check_number("penalty", penalty, zero=True)
+        for penalty in _as_list(penalties, "penalty")
+    ]
+    return [(count, weight) for count in counts for weight in (weights if count else [None])]
+
+
+def with_factors(sample: Sample, count: int) -> Sample:
+    return replace(sample, structure=replace(sample.structure, n_factors=count))

@@ -1,1 +1,0 @@
-"""Covariances, corrections, the bootstrap and partial effects: arrays in, arrays out."""

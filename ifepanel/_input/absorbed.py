@@ -1,0 +1,93 @@
+"""Further effects after the bar: their levels, and the covariates of their slopes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._arrays import Array, crossed, renumber, triangular_root
+from ifepanel._input.columns import Columns, numbers, require_finite
+from ifepanel._input.evaluation import Term
+from ifepanel._input.expressions import Expression
+from ifepanel._input.formula import EffectTerm
+from ifepanel._input.ids import encode, locate
+from ifepanel._panel import Absorbed
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A further effect's labels. ``labels`` has a level for each of the ``groups``.
+
+    The solver sees ``(covariates - centre) @ basis``, since years and their squares are
+    nearly collinear.
+    """
+
+    name: str
+    groups: list[str]
+    covariates: list[Expression]
+    side: str | None
+    labels: pd.MultiIndex
+    centre: Array
+    basis: Array
+
+    def read(self, groups: Columns, terms: Mapping[str, Term], rows: Array) -> Absorbed:
+        """Return these rows' levels, -1 where unknown, and their covariates."""
+        known = zip(self.groups, self.labels.levels, strict=True)
+        codes = [locate(levels, groups[name].iloc[rows]) for name, levels in known]
+        levels = pd.MultiIndex.from_arrays(self.labels.codes)
+        found = levels.get_indexer(pd.MultiIndex.from_arrays(codes)) if len(rows) else rows
+        values = _covariates([terms[c.name] for c in self.covariates], rows)
+        return Absorbed(found, len(levels), (values - self.centre) @ self.basis, self.side)
+
+
+def _covariates(terms: list[Term], rows: Array) -> Array:
+    values = np.empty((len(rows), len(terms)))
+    for column, term in zip(values.T, terms, strict=True):
+        if not isinstance(own := term.at(rows), pd.Series) or term.box is not None:
+            raise ValueError(f"The slope variable {term.expression.name!r} must be one column.")
+        column[:] = numbers(own, term.expression.name)
+    return values
+
+
+def learn_effect(
+    asked: EffectTerm,
+    groups: Columns,
+    terms: Mapping[str, Term],
+    index: pd.Index,
+    rows: Array,
+    side: str | None,
+) -> tuple[Effect, Absorbed]:
+    parts = [encode(groups[name].iloc[rows]) for name in asked.groups]
+    codes = parts[0][0]
+    for other, _ in parts[1:]:
+        codes = crossed(codes, other)
+    codes, n_levels = renumber(codes)
+    example = np.empty(n_levels, dtype=np.int64)
+    example[codes] = np.arange(len(codes))
+    labels = pd.MultiIndex(
+        [own for _, own in parts], [own[example] for own, _ in parts], names=asked.groups
+    )
+    values = _covariates([terms[code] for code in asked.covariates], rows)
+    for column, code in zip(values.T, asked.covariates, strict=True):
+        require_finite(column, code, index, rows)
+    centre = values.mean(axis=0)
+    root = triangular_root(values - centre)
+    if not (np.abs(np.diag(root)) > 1e-12 * np.linalg.norm(values, axis=0)).all():
+        raise ValueError(
+            f"In {asked.name!r}, a slope variable is constant or collinear with the others. "
+            "Remove it."
+        )
+    basis = np.linalg.inv(root) * np.sqrt(len(rows))
+    effect = Effect(
+        name=asked.name,
+        groups=list(asked.groups),
+        covariates=[terms[code].expression for code in asked.covariates],
+        side=side,
+        labels=labels,
+        centre=centre,
+        basis=basis,
+    )
+    return effect, Absorbed(codes, n_levels, (values - centre) @ basis, side)

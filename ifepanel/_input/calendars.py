@@ -1,0 +1,185 @@
+"""Place periods on a grid of time steps, however they are stored.
+
+Labels can often be read in several ways: 201912 as a number or a month, a date as a day
+or a week. Of the readings that keep every period apart, that with the fewest gaps is used.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._arrays import Array
+from ifepanel._input.ids import as_dates, as_numbers
+from ifepanel._messages import listed
+
+REMEDY = (
+    "To set the spacing yourself, number the periods. With data[time].rank(method='dense'), each "
+    "follows the last."
+)
+_DATED_TEXT = re.compile(r"(\d{4})(?:[-_ ]?([QqMmWwHh])|[-/])(\d{1,2})")
+_LONGEST_HOLIDAY = 6  # working days
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Each period's place on the grid. ``closed`` lists days taken as holidays on a guess."""
+
+    steps: Array
+    closed: tuple[str, ...] = ()
+
+
+def _days(dates: pd.DatetimeIndex) -> Array:
+    return dates.to_numpy().astype("datetime64[D]")
+
+
+def _is_common_holiday(days: Array) -> Array:
+    from pandas.tseries import holiday  # slow to import, and rarely needed
+
+    dates = pd.DatetimeIndex(days)
+    rules = [*holiday.USFederalHolidayCalendar.rules, holiday.GoodFriday, holiday.EasterMonday]
+    known = holiday.AbstractHolidayCalendar(rules=rules).holidays(dates.min(), dates.max())
+    fixed = np.isin(dates.month * 100 + dates.day, [101, 102, 501, 1224, 1225, 1226, 1231])
+    return np.asarray(dates.isin(known) | fixed)
+
+
+def _working_days(dates: pd.DatetimeIndex) -> Calendar:
+    """Skip the days of the week that never occur, and in a working week short closures too."""
+    days, mask = _days(dates), np.isin(np.arange(7), dates.day_of_week)
+    if (days[-1] - days[0]).astype(int) < 14:  # too short to tell a free day from a gap
+        mask = np.arange(7) < (5 if not mask[5:].any() else 7)
+    ticks = np.busday_count(days[0], days, weekmask=mask)
+    gaps = np.diff(ticks)
+    if mask.sum() not in (5, 6) or np.mean(gaps == 1) < 0.75:
+        return Calendar(ticks)
+    holidays = (gaps > 1) & (gaps <= _LONGEST_HOLIDAY + 1)
+    closed = [tick for j in np.flatnonzero(holidays) for tick in range(ticks[j] + 1, ticks[j + 1])]
+    guessed = np.busday_offset(days[0], np.array(closed, dtype=np.int64), weekmask=mask)
+    guessed = guessed[~_is_common_holiday(guessed)] if closed else guessed
+    return Calendar(np.append(0, np.cumsum(np.where(holidays, 1, gaps))), tuple(map(str, guessed)))
+
+
+def _date_readings(dates: pd.DatetimeIndex) -> Iterator[Calendar]:
+    # A change of time zone can move midnight to the evening before.
+    for day in (dates.normalize(), (dates + pd.Timedelta(hours=12)).normalize()):
+        if not day.is_unique:
+            continue
+        months, days = np.asarray(day.year * 12 + day.month), _days(day).astype(np.int64)
+        yield Calendar(days)
+        yield Calendar(months)
+        # A holiday can move the turn of a month into the month beside it.
+        for shift in (-7, 7):
+            moved = day + pd.Timedelta(days=shift)
+            yield Calendar(np.asarray(moved.year * 12 + moved.month))
+        usual = np.bincount(days % 7).argmax()
+        yield Calendar((days - usual + 3) // 7)  # the nearest usual day of the week
+        yield Calendar((days + 3) // 7)  # weeks from Monday
+        yield _working_days(day)
+        for middle in (14, 15):
+            yield Calendar(2 * months + np.asarray(day.day > middle))
+    yield Calendar(dates.as_unit("us").asi8)
+
+
+def _week_number(year: int, week: int) -> int:
+    return datetime.date.fromisocalendar(year, week, 1).toordinal()
+
+
+def _within_year(year: Array, part: Array, kind: str) -> Iterator[Calendar]:
+    """Read a year and its half, quarter, month or ISO week."""
+    if year.min() < 1000 or year.max() > 2999 or part.min() < 1:
+        return
+    if kind != "w":
+        if part.max() <= (count := {"h": 2, "q": 4, "m": 12}[kind]):
+            yield Calendar(year * count + part)
+        return
+    with contextlib.suppress(ValueError):  # that year has no such week
+        yield Calendar(np.array(list(map(_week_number, year.tolist(), part.tolist()))))
+    if part.max() == 52:  # Stata's years all have 52 weeks
+        yield Calendar(year * 52 + part)
+
+
+def _number_readings(values: Array) -> Iterator[Calendar]:
+    if (values % 1).any():
+        gaps = np.diff(values)
+        unit = gaps[gaps < 1.5 * gaps.min()].mean()
+        if np.abs(gaps / unit - np.round(gaps / unit)).max() < 0.15:  # 2019.08 is a rounded month
+            yield Calendar(np.append(0, np.cumsum(np.round(gaps / unit))).astype(np.int64))
+        for base, kind in ((10, "q"), (100, "m")):  # 2019.4 and 2019.12
+            if np.abs(values * base - (whole := np.round(values * base))).max() < 0.05:
+                yield from _within_year(*np.divmod(whole.astype(np.int64), base), kind)
+        return
+    whole = values.astype(np.int64)
+    yield Calendar(whole)
+    for base, kind in ((10, "q"), (100, "q"), (100, "m"), (100, "w")):
+        year, part = np.divmod(whole, base)
+        if kind != "q" or base == 10 or part.max() == 4:
+            yield from _within_year(year, part, kind)
+    if whole.min() >= 10_000_101 and whole.max() <= 29_991_231:
+        yield from _text_readings([str(number) for number in whole], "%Y%m%d")
+
+
+def _text_readings(labels: list[str], layout: str = "ISO8601") -> Iterator[Calendar]:
+    matches = [_DATED_TEXT.fullmatch(label.strip()) for label in labels]
+    parts = [(int(m[1]), (m[2] or "m").lower(), int(m[3])) for m in matches if m]
+    if len(parts) == len(labels) and len({kind for _, kind, _ in parts}) == 1:
+        year, kinds, part = zip(*parts, strict=True)
+        yield from _within_year(np.array(year), np.array(part), kinds[0])
+    elif all(re.match(r"\d{4}-?\d\d-?\d\d", label) for label in labels):
+        dates = pd.to_datetime(labels, format=layout, errors="coerce", utc=True)
+        if not dates.hasnans:
+            yield from _date_readings(dates.tz_localize(None))
+
+
+def _readings(periods: pd.Index) -> Iterator[Calendar]:
+    values = as_numbers(periods)
+    if isinstance(periods, pd.CategoricalIndex) and (values is None or (np.diff(values) < 0).any()):
+        yield Calendar(np.asarray(periods.codes, dtype=np.int64))
+    elif isinstance(periods, pd.PeriodIndex | pd.TimedeltaIndex):
+        yield Calendar(periods.asi8)
+    elif (dates := as_dates(periods)) is not None:
+        yield from _date_readings(dates)
+        if isinstance(periods.dtype, pd.DatetimeTZDtype):  # clocks jump, and elapsed time does not
+            yield Calendar(periods.asi8)
+    elif values is not None:
+        yield from _number_readings(values)
+    elif all(isinstance(label, str) for label in periods):
+        yield from _text_readings(list(periods))
+
+
+def read_calendar(periods: pd.Index) -> Calendar | None:
+    """Return the grid of some sorted labels, or None if they give none."""
+    if len(periods) < 2:
+        return Calendar(np.zeros(len(periods), dtype=np.int64))
+    best = None
+    for reading in _readings(periods):
+        ticks = (reading.steps - reading.steps[0]).astype(np.int64)
+        if (np.diff(ticks) <= 0).any():
+            continue
+        by_codes = isinstance(periods, pd.CategoricalIndex) and as_numbers(periods) is None
+        steps = ticks if by_codes else ticks // np.gcd.reduce(ticks)
+        if best is None or steps[-1] < best.steps[-1]:
+            best = Calendar(steps, reading.closed)
+        if best.steps[-1] == len(periods) - 1:
+            break
+    return best
+
+
+def is_ordered(periods: pd.Index) -> bool:
+    """Say whether the labels themselves tell which period comes first."""
+    if isinstance(periods, pd.IntervalIndex) or as_numbers(periods) is not None:
+        return True
+    return read_calendar(periods) is not None
+
+
+def unordered_message(periods: pd.Index, name: str, need: str) -> str:
+    return (
+        f"{need} needs periods in their true order and on a regular grid, which the labels of "
+        f"{name!r} ({listed(periods, 3)}) do not give. Convert them to whole numbers, dates, "
+        "Periods or an ordered Categorical."
+    )

@@ -1,0 +1,141 @@
+"""Learn the design from the evaluated terms: patsy decides the coding and the names."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.builtins import C
+
+from ifepanel._arrays import Array
+from ifepanel._input.columns import is_categorical, is_numeric, refuse_numeric_text, require_finite
+from ifepanel._input.design import Block, Design, Factor
+from ifepanel._input.evaluation import Term
+from ifepanel._input.ids import encode
+from ifepanel._messages import listed
+
+MAX_LEVELS = 1000
+MAX_COLUMNS = 5000
+MAX_ENTRIES = 10**9
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A factor in the rows used. ``reference`` is the code of a categorical's base level."""
+
+    factor: Factor
+    values: Array
+    contrast: Any = None
+    reference: int = 0
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1] if self.factor.levels is None else len(self.factor.levels)
+
+    def stand_in(self) -> Any:
+        """Return a few values from which patsy learns the type."""
+        if self.factor.levels is None:
+            return self.values[:1]
+        return C(pd.Categorical([]), self.contrast, list(self.factor.levels))
+
+
+def _all_levels(term: Term) -> list[Any] | None:
+    """Return the levels in all the input rows, in patsy's order, if the term is categorical."""
+    values, name = term.values, term.expression.name
+    if not isinstance(values, pd.Series):
+        return None
+    if term.box is None:
+        if is_numeric(values):
+            return None
+        refuse_numeric_text(values, name)
+        if not is_categorical(values) and pd.api.types.infer_dtype(values) != "string":
+            raise ValueError(
+                f"{name!r} holds neither numbers nor text. Convert it, or wrap it in C()."
+            )
+    elif term.box.levels is not None:
+        return list(term.box.levels)
+    if is_categorical(values):
+        return list(values.cat.categories)
+    seen = list(encode(values)[1])
+    return sorted(seen) if all(isinstance(level, str) for level in seen) else seen
+
+
+def _pinned(contrast: Any, everywhere: list[Any], used: list[Any], name: str) -> tuple[Any, int]:
+    """Tie a contrast's chosen level to its label, so that dropping rows cannot shift it."""
+    option = {patsy.Treatment: "reference", patsy.Sum: "omit"}.get(type(contrast))
+    chosen = getattr(contrast, option) if option else None
+    if option is None or chosen is None:
+        return contrast, 0
+    by_position = isinstance(chosen, numbers.Integral) and chosen not in everywhere
+    if by_position and -len(everywhere) <= int(chosen) < len(everywhere):
+        chosen = everywhere[int(chosen)]
+    if chosen not in used:
+        raise ValueError(
+            f"The reference level {chosen!r} of {name!r} is in none of the rows used, whose levels "
+            f"are {listed(used, 8)}. Choose one of those."
+        )
+    return type(contrast)(used[used.index(chosen)]), used.index(chosen)
+
+
+def code_term(term: Term, index: pd.Index, rows: Array) -> Coded:
+    name, everywhere, raw = term.expression.name, _all_levels(term), term.at(rows)
+    if everywhere is None:
+        factor = Factor(term.expression)
+        require_finite(values := factor.coded(raw), name, index, rows)
+        return Coded(factor, values)
+    seen = set(encode(pd.Series(raw))[1])
+    used = [level for level in everywhere if level in seen]
+    if len(used) > MAX_LEVELS or len(used) >= len(rows):
+        raise ValueError(
+            f"{name!r} has {len(used):,} distinct values in {len(rows):,} rows, too many to turn "
+            f"into dummies (the limit is {MAX_LEVELS:,}). If it is a number, enter it as one; if "
+            "it is an effect, put it after the bar."
+        )
+    factor = Factor(term.expression, pd.Index(used, dtype=object, tupleize_cols=False))
+    require_finite(np.where((values := factor.coded(raw)) < 0, np.nan, 0), name, index, rows)
+    contrast, reference = _pinned(getattr(term.box, "contrast", None), everywhere, used, name)
+    return Coded(factor, values, contrast, reference)
+
+
+def _check_size(terms: list[tuple[str, ...]], coded: Mapping[str, Coded], n: int) -> None:
+    widths = {":".join(term): math.prod(coded[code].width for code in term) for term in terms}
+    columns, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+    if columns > MAX_COLUMNS or columns * n > MAX_ENTRIES:
+        raise ValueError(
+            f"The design would have {columns:,} columns, {widths[widest]:,} of them from "
+            f"{widest!r}, and {n:,} rows. The limits are {MAX_COLUMNS:,} columns and "
+            f"{MAX_ENTRIES:,} entries. Put sets of dummies after the bar, as in '| region^year'."
+        )
+
+
+def learn_design(
+    terms: list[tuple[str, ...]], coded: Mapping[str, Coded], n: int, *, has_level: bool
+) -> Design:
+    """Return the design with all its columns. ``has_level``: something acts as an intercept."""
+    _check_size(terms, coded, n)
+    borrowed = has_level and () not in terms
+    described = [patsy.Term([patsy.LookupFactor(f) for f in t]) for t in [()] * borrowed + terms]
+    stand_ins = {name: own.stand_in() for name, own in coded.items()}
+    try:
+        (info,) = patsy.design_matrix_builders([described], lambda: iter([stand_ins]), 0)
+    except patsy.PatsyError as error:
+        raise ValueError(
+            f"Cannot code the categorical regressors: {error.message}. Levels that are absent from "
+            "the rows used do not count."
+        ) from None
+    blocks, first = [], 0
+    for term, parts in list(info.term_codings.items())[borrowed:]:
+        for part in parts:
+            if part.num_columns == 0:
+                raise ValueError(f"{term.name()!r} has one level in the rows used. Remove it.")
+            contrasts = {f.name(): c.matrix for f, c in part.contrast_matrices.items()}
+            columns = np.arange(first, first := first + part.num_columns)
+            blocks.append(Block(term.name(), [f.name() for f in part.factors], contrasts, columns))
+    factors = {name: own.factor for name, own in coded.items()}
+    return Design(factors, blocks, list(info.column_names[borrowed:]))

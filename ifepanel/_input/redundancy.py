@@ -1,0 +1,91 @@
+"""Drop the dummies that the effects or other dummies make redundant; refuse other collinearity."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._input.coding import Coded
+from ifepanel._input.design import Design
+from ifepanel._messages import listed, warn
+from ifepanel._optimize.identification import find_dependencies, refusal
+from ifepanel._panel import Panel
+
+# Of a redundant set, the column of the highest kind goes. So a treatment that a set of
+# dummies spans is dropped itself, and never gets the slope of a dummy dropped in its place.
+_CONSTANT, _CATEGORICAL, _ZERO_ONE, _BY_LEVEL, _CONTINUOUS = range(5)
+
+
+def _is_zero_one(values: Array) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def column_kinds(design: Design, x: Array) -> Array:
+    kinds = np.empty(len(design.names), dtype=int)
+    for block in design.blocks:
+        for j in block.columns[block.columns >= 0]:
+            if not block.contrasts and np.ptp(x[:, j]) == 0:
+                kinds[j] = _CONSTANT
+            elif block.contrasts:
+                pure = len(block.contrasts) == len(block.factors) or _is_zero_one(x[:, j])
+                kinds[j] = _CATEGORICAL if pure else _BY_LEVEL
+            else:
+                kinds[j] = _ZERO_ONE if _is_zero_one(x[:, j]) else _CONTINUOUS
+    return kinds
+
+
+def are_dummies(design: Design, x: Array) -> Array:
+    """Mask the columns that are dummies, the intercept, or one level's slope."""
+    return column_kinds(design, x) != _CONTINUOUS
+
+
+def _at_reference(design: Design, coded: Mapping[str, Coded]) -> Array:
+    """Mask the columns that belong to a reference level, where the coding kept it."""
+    flags = np.zeros(len(design.names), dtype=bool)
+    for block in design.blocks:
+        stride = 1
+        for name in block.factors:
+            contrast = block.contrasts.get(name)
+            width = coded[name].width if contrast is None else contrast.shape[1]
+            if contrast is not None and np.array_equal(contrast, np.eye(width)):
+                level = np.arange(len(block.columns)) // stride % width
+                flags[block.columns] |= level == coded[name].reference
+            stride *= width
+    return flags
+
+
+def without_redundant(
+    design: Design, panel: Panel, coded: Mapping[str, Coded]
+) -> tuple[Design, Panel]:
+    if not find_dependencies(panel):
+        return design, panel
+    kinds = column_kinds(design, panel.x)
+    found = find_dependencies(panel, np.lexsort([_at_reference(design, coded), kinds]))
+    refused = [d for d in found if kinds[d.column] in (_CONSTANT, _CONTINUOUS)]
+    if refused or len(found) == len(kinds):
+        raise refusal(panel, refused or found, design.names)
+    dropped = np.isin(np.arange(len(kinds)), [d.column for d in found])
+    aliased = np.concatenate([np.flatnonzero(dropped), *(d.others for d in found)])
+    empty = [d.column for d in found if d.is_zero]
+    place = np.where(dropped, -1, np.cumsum(~dropped) - 1)
+    blocks = [
+        replace(
+            block,
+            columns=place[block.columns],
+            aliased=np.flatnonzero(np.isin(block.columns, aliased)),
+            empty=np.flatnonzero(np.isin(block.columns, empty)),
+        )
+        for block in design.blocks
+    ]
+    names = np.array(design.names, dtype=object)
+    warn(
+        f"Dropped as redundant: {listed(names[dropped])}. The effects or the other dummies "
+        "account for them, so the slopes of related dummies are relative to these."
+    )
+    design = replace(
+        design, blocks=blocks, names=list(names[~dropped]), dropped=list(names[dropped])
+    )
+    return design, replace(panel, x=np.asfortranarray(panel.x[:, ~dropped]))

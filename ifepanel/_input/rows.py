@@ -1,0 +1,178 @@
+"""The stages that decide which input rows are used: number, evaluate, drop and order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._arrays import Array
+from ifepanel._input.calendars import Calendar, read_calendar
+from ifepanel._input.columns import complete, numbers
+from ifepanel._input.evaluation import Term, evaluate
+from ifepanel._input.ids import encode
+from ifepanel._input.lags import lagged, steps_for_lags
+from ifepanel._input.request import Request
+from ifepanel._messages import DroppedRowsWarning, listed, warn
+
+# Terms with these take values from other rows, so a row's own missing value need not matter.
+_MOVES_ROWS = {"shift", "diff", "groupby", "rolling", "expanding", "cumsum", "mean", "median"}
+
+
+@dataclass(frozen=True)
+class Ids:
+    """Codes for every input row (-1 if missing), and the rows that have both, sorted by them."""
+
+    entity: Array
+    time: Array
+    entities: pd.Index
+    periods: pd.Index
+    calendar: Calendar | None
+    order: Array
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """Every term in every input row. ``no_lag`` marks rows whose lag or lead has no period."""
+
+    columns: dict[str, pd.Series]
+    outcome: Term
+    terms: dict[str, Term]
+    no_lag: Array
+
+
+@dataclass(frozen=True)
+class Complete:
+    """The complete ``rows`` in panel order, the ``unfitted`` ones, and the counts of the rest."""
+
+    rows: Array
+    unfitted: Array
+    missing: int
+    without_lag: int
+    zero_weight: int
+
+
+def number_ids(request: Request) -> Ids:
+    """Number the entities and periods, and refuse repeated pairs."""
+    (entity, entities), (time, periods) = encode(request.entity), encode(request.time)
+    labelled = (entity >= 0) & (time >= 0)
+    order, keys = np.flatnonzero(labelled), (entity * len(periods) + time)[labelled]
+    if (keys[1:] <= keys[:-1]).any():
+        ranks = np.argsort(keys, kind="stable")
+        order = order[ranks]
+        if len(repeats := order[1:][np.diff(keys[ranks]) == 0]):
+            pairs = zip(entities[entity[repeats[:20]]], periods[time[repeats[:20]]], strict=True)
+            raise ValueError(
+                f"The data have {len(repeats):,} duplicate ({request.entity.name}, "
+                f"{request.time.name}) pairs, such as {listed(list(dict.fromkeys(pairs))[:3])}. "
+                "Each pair needs one row: drop or aggregate the others."
+            )
+    return Ids(entity, time, entities, periods, read_calendar(periods), order)
+
+
+def evaluate_terms(request: Request, ids: Ids) -> Evaluated:
+    """Compute the lags, and then every term, on all the input rows."""
+    index, columns = request.frame.index, dict(request.columns)
+    everywhere, no_lag = np.ones(len(index), dtype=bool), np.zeros(len(index), dtype=bool)
+    if request.lags and len(ids.order):
+        steps = steps_for_lags(request.lags, ids.calendar, ids.periods, str(request.time.name))
+        entity = np.where(ids.time >= 0, ids.entity, -1)
+        for lag in request.lags:
+            column, found = lagged(lag, columns, index, entity, steps[ids.time], learn=True)
+            nested = any(variable not in request.columns for variable in lag.source.variables)
+            no_lag |= (column.isna().to_numpy() if nested else ~found) & (entity >= 0)
+            columns[lag.name] = column
+    elif request.lags:
+        columns |= {lag.name: pd.Series(np.full(len(index), np.nan)) for lag in request.lags}
+    terms = {c: evaluate(e, columns, index, everywhere) for c, e in request.expressions.items()}
+    return Evaluated(columns, evaluate(request.outcome, columns, index, everywhere), terms, no_lag)
+
+
+def relearned(term: Term, evaluated: Evaluated, index: pd.Index, rows: Array) -> Term:
+    """Return the term with its stateful transforms fitted to the rows used."""
+    if not term.expression.transforms or len(rows) == len(index):
+        return term
+    return evaluate(term.expression, evaluated.columns, index, np.isin(np.arange(len(index)), rows))
+
+
+def _options(request: Request) -> dict[str, pd.Series]:
+    options = {str(column.name): column for column in (request.entity, request.time)}
+    options |= {str(column.name or role): column for role, column in request.offsets.items()}
+    return options | request.groups
+
+
+def _culprits(terms: list[Term], evaluated: Evaluated, lost: Array) -> list[str]:
+    """Name the variables that are missing in these rows, or else the terms that are."""
+    names = []
+    for term in (term for term in terms if term.missing[lost].any()):
+        rows, variables = lost & term.missing, term.expression.variables
+        own = [v for v in variables if evaluated.columns[v][rows].isna().any()]
+        names += own or [term.expression.name]
+    return names
+
+
+def _warn_of_filled_rows(terms: list[Term], evaluated: Evaluated, used: Array) -> None:
+    for expression in (term.expression for term in terms if not term.expression.is_column):
+        lacking = [v for v in expression.variables if evaluated.columns[v][used].isna().any()]
+        lacking = [v for v in lacking if v not in expression.handled]
+        if lacking and expression.names.isdisjoint(_MOVES_ROWS):
+            warn(
+                f"{expression.name!r} has a value in rows where {listed(lacking)} is missing, so "
+                "those rows are used, as in statsmodels. If that is not meant, drop them first."
+            )
+
+
+def _read_weights(request: Request) -> Array:
+    if request.weights is None:
+        return np.ones(len(request.frame), dtype=bool)
+    name = "weights" if request.weights.name is None else f"weights {request.weights.name}"
+    weights = numbers(request.weights, name)
+    for kind, bad in (("negative", weights < 0), ("infinite", np.isinf(weights))):
+        if bad.any():
+            raise ValueError(
+                f"{name!r} is {kind} in {bad.sum():,} rows, such as "
+                f"{listed(request.frame.index[bad][:3])}. Recode or remove them."
+            )
+    return weights
+
+
+def drop_incomplete(request: Request, ids: Ids, evaluated: Evaluated, missing: str) -> Complete:
+    """Leave out the rows that lack something, and say how many and why."""
+    n, options, weights = len(request.frame), _options(request), _read_weights(request)
+    terms = [evaluated.outcome, *evaluated.terms.values()]
+    predictable = complete(options, options, n)
+    for term in terms[1:]:
+        predictable &= ~term.missing
+    usable = predictable & ~evaluated.outcome.missing & ~np.isnan(weights)
+    if request.weights is not None:
+        options[str(request.weights.name or "weights")] = request.weights
+    if (lost := ~usable & ~evaluated.no_lag).any():
+        names = _culprits(terms, evaluated, lost)
+        names += [name for name, column in options.items() if column[lost].isna().any()]
+        message = (
+            f"{lost.sum():,} of {n:,} rows have missing values in {listed(dict.fromkeys(names))}"
+        )
+        if missing == "raise":
+            raise ValueError(f"{message}. Fill or drop them, or pass missing='drop'.")
+        warn(f"{message}, and were dropped.", DroppedRowsWarning)
+    used = usable & (weights > 0)
+    if zero_weight := int(np.count_nonzero(usable & ~used)):
+        warn(
+            f"{zero_weight:,} of {n:,} rows have a zero weight, and were dropped.",
+            DroppedRowsWarning,
+        )
+    if not used.any():
+        names = [*dict.fromkeys(v for term in terms for v in term.expression.variables), *options]
+        also = " and a positive weight" if zero_weight else ""
+        raise ValueError(
+            f"No row has all of {listed(names, 12)}{also}. Check for empty columns or long lags."
+        )
+    _warn_of_filled_rows(terms, evaluated, used)
+    return Complete(
+        rows=ids.order if used.all() else ids.order[used[ids.order]],
+        unfitted=np.flatnonzero(predictable & ~used),
+        missing=int(np.count_nonzero(lost)),
+        without_lag=int(np.count_nonzero(~usable & evaluated.no_lag)),
+        zero_weight=zero_weight,
+    )

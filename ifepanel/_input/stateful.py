@@ -1,0 +1,59 @@
+"""Run patsy's stateful transforms, such as center() and bs(), on columns with missing values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._arrays import Array
+from ifepanel._input.columns import clean, is_numeric
+
+
+def _is_column(value: Any) -> bool:
+    return isinstance(value, pd.Series | pd.DataFrame | np.ndarray) and value.ndim > 0
+
+
+def _plain(value: Any) -> Any:
+    """Return numbers as floats, since patsy would hand back an integer or nullable type."""
+    if not isinstance(value, pd.Series):
+        return value
+    cleaned = clean(value).set_axis(value.index)
+    return pd.Series(cleaned.astype(float)) if is_numeric(cleaned) else cleaned
+
+
+def _flag_rows(columns: list[Any], targets: list[float]) -> Array:
+    return np.any([pd.DataFrame(c).isin(targets).any(axis=1) for c in columns], axis=0)
+
+
+def apply_stateful(transform: Any, learn_from: Array | None, *args: Any, **options: Any) -> Any:
+    """Transform the rows that have values, after learning from those in ``learn_from``."""
+    args = tuple(map(_plain, args))
+    n = len(args[0]) if args and _is_column(args[0]) else 0
+    columns = [arg for arg in args if _is_column(arg) and len(arg) == n]
+    infinite = _flag_rows(columns, [np.inf, -np.inf])
+    known = ~_flag_rows(columns, [np.nan]) & ~infinite
+
+    def within(rows: Array) -> list[Any]:
+        return [arg[rows] if any(arg is column for column in columns) else arg for arg in args]
+
+    if learn_from is None:
+        values = transform.transform(*within(known), **options)
+    else:
+        learned = known & learn_from if len(learn_from) == n else known
+        transform.__init__()
+        transform.memorize_chunk(*within(learned), **options)
+        transform.memorize_finish()
+        try:
+            values = transform.transform(*within(known), **options)
+        except (NotImplementedError, ValueError):  # a spline refuses to leave the range it learned
+            for column in (np.asarray(c) for c in columns if c.ndim == 1):
+                known &= (column >= column[learned].min()) & (column <= column[learned].max())
+            values = transform.transform(*within(known), **options)
+    if np.all(known):
+        return values
+    spread = np.full((n, *np.shape(values)[1:]), np.nan)
+    spread[known], spread[infinite] = values, np.inf
+    labelled = isinstance(args[0], pd.Series) and spread.ndim == 1
+    return pd.Series(spread, args[0].index) if labelled else spread

@@ -1,0 +1,77 @@
+"""Keep BLAS to one thread during fits, and hand its limits back afterwards.
+
+The matrices are small, so more threads cost time, and they would make rounding
+depend on the machine. Some libraries have one limit for the process, which the
+last fit to end restores. Others have one for each thread.
+"""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_holders = 0
+_shared_limits: dict[Any, int] = {}
+_is_shared: dict[Any, bool] = {}
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _set(limits: dict[Any, int]) -> None:
+    for library, limit in limits.items():
+        library.set_num_threads(limit)
+    # Setting a limit can reserve the library for this thread. Leaving a block gives it up.
+    if limits:
+        with _controller().limit(limits=None):
+            pass
+
+
+def _restore(limits: dict[Any, int]) -> None:
+    # A limit that is no longer one was set by the user in the meantime, and stays.
+    _set({library: limit for library, limit in limits.items() if library.num_threads == 1})
+
+
+def _lower() -> dict[Any, int]:
+    """Set every limit to one, and return the earlier ones that belong to this thread alone."""
+    limits = {library: library.num_threads or 1 for library in _controller().lib_controllers}
+    limits = {library: limit for library, limit in limits.items() if limit > 1}
+    _set(dict.fromkeys(limits, 1))
+    for library in limits.keys() - _is_shared.keys():
+        with ThreadPoolExecutor(1) as elsewhere:
+            _is_shared[library] = elsewhere.submit(library.get_num_threads).result() == 1
+    _shared_limits.update({lib: limit for lib, limit in limits.items() if _is_shared[lib]})
+    return {library: limit for library, limit in limits.items() if not _is_shared[library]}
+
+
+def limit_this_thread() -> None:
+    """Lower the limits that belong to a short-lived thread, which need no restoring."""
+    for library, shared in list(_is_shared.items()):
+        if not shared:
+            library.set_num_threads(1)
+
+
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
+    global _holders
+    with _lock:
+        own = _lower()
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders -= 1
+            _restore(own)
+            if _holders == 0:
+                _restore(_shared_limits)
+                _shared_limits.clear()

@@ -1,0 +1,47 @@
+"""The paper's unpenalised gradient descent."""
+
+from __future__ import annotations
+
+from numba import types
+
+from ifepanel._kernels.jit import entry
+from ifepanel._kernels.newton import CONVERGED, ENDING, EXHAUSTED
+from ifepanel._kernels.objective import accept_trial, evaluate, evaluate_trial
+from ifepanel._kernels.passes import run_pass
+from ifepanel._kernels.simd import copy, load, shift, store
+from ifepanel._kernels.table import AT_GRADIENT, EXACT, LINEAR, SLOPE, STOP, unpack
+
+
+@entry(ENDING(*[types.int64] * 3, types.float64, types.float64, types.int64))
+def descend(
+    address: int, nobs: int, rows: int, saturated: float, tol: float, maxiter: int
+) -> tuple[int, int, float]:
+    """Descend from the workspace's (a, u); return the status, iterations and objective.
+
+    Each parameter's step is s over the average number of cells that it enters;
+    s starts at 10 and halves until the loss falls. ``diagonal`` holds, for each entry of
+    ``u``, how many share those cells. The relative fall is measured from ``saturated``.
+    """
+    work = unpack(address)
+    work.orders[EXACT], work.orders[LINEAR] = 0.0, 0.0
+    value = evaluate(work, 0.0)
+    for iteration in range(1, maxiter + 1):
+        if work.control[STOP]:
+            break
+        run_pass(work, SLOPE)
+        copy(work.du, shift(work.partial, AT_GRADIENT), work.m)
+        step, trial = 10.0 / nobs, value
+        while not trial < value:
+            if step * nobs < 1e-20:  # no fall is left within rounding
+                return CONVERGED, iteration, evaluate(work, 0.0)
+            for i in range(work.blocks * work.p):
+                store(work.a_trial, i, load(work.a, i) + step * rows * load(work.da, i))
+            for i in range(work.m):
+                work.u_trial[i] = work.u[i] + step * work.diagonal[i] * work.du[i]
+            trial = evaluate_trial(work, 0.0)
+            step *= 0.5
+        accept_trial(work)
+        if value - trial < tol * abs(value - saturated):
+            return CONVERGED, iteration, trial
+        value = trial
+    return EXHAUSTED, maxiter, value

@@ -1,0 +1,114 @@
+"""Where each observation lies among the kernels' cells; ``table`` describes the format."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._kernels.simd import LANES
+from ifepanel._panel import Panel
+
+# Below this share of observed cells, packing each row's cells beats skipping the gaps.
+_DENSE_SHARE = 0.35
+
+
+def allocate(size: int, dtype: type = np.float64) -> Array:
+    """Return zeros that start on a cache line. Every buffer of a kernel comes from here."""
+    memory: Array = np.zeros(size + LANES, dtype)
+    first = -memory.ctypes.data // 8 % LANES
+    return memory[first : first + size]
+
+
+def indices(values: Array | list[int]) -> Array:
+    buffer = allocate(len(values), np.int64)
+    buffer[:] = values
+    return buffer
+
+
+class Grid:
+    """Packs values from a panel's order into cells, and back.
+
+    ``place`` gives each row's position among the lanes. A balanced panel needs no
+    table of ``position``s, since its cells are a transpose.
+    """
+
+    def __init__(self, panel: Panel) -> None:
+        self.flipped = panel.n_periods > panel.n_entities
+        self.shape = panel.n_entities, panel.n_periods
+        self.rows, self.columns = max(self.shape), min(self.shape)
+        row, column = (panel.time, panel.entity) if self.flipped else (panel.entity, panel.time)
+        self.blocks = -(-self.rows // LANES)
+        self.dense = len(row) >= _DENSE_SHARE * self.rows * self.columns
+        self.place: Array | slice = slice(self.rows)
+        self.position: Array | None = None
+        if self.dense:
+            self.start = indices(np.arange(self.blocks + 1, dtype=np.int64) * self.columns)
+            self.column = indices(np.repeat(np.arange(self.columns), LANES))
+            if not panel.balanced:
+                self.position = (row // LANES * self.columns + column) * LANES + row % LANES
+        else:
+            self._pack_left(row, column)
+        self.cells = int(self.start[-1]) * LANES
+        self.longest = int(self.start[1])
+
+    def _pack_left(self, row: Array, column: Array) -> None:
+        """Put rows of like length side by side, so that few cells are empty."""
+        counts = np.bincount(row).astype(np.int64)
+        order = np.argsort(-counts, kind="stable")
+        self.place = np.argsort(order).astype(np.int64)
+        self.start = indices(np.append(0, np.cumsum(counts[order][::LANES])))
+        within = np.arange(len(row), dtype=np.int64) - np.repeat(np.cumsum(counts) - counts, counts)
+        if self.flipped:
+            within[np.argsort(row, kind="stable")] = within.copy()
+        place = self.place[row]
+        self.position = (self.start[place // LANES] + within) * LANES + place % LANES
+        self.column = allocate(int(self.start[-1]) * LANES, np.int64)
+        self.column[self.position] = column
+
+    def _as_rows(self, values: Array) -> tuple[Array, Array]:
+        """View a balanced panel's values as the full blocks, and the rows left over."""
+        matrix = values.reshape(self.shape).T if self.flipped else values.reshape(self.shape)
+        full = self.rows // LANES
+        return matrix[: full * LANES].reshape(full, LANES, self.columns), matrix[full * LANES :]
+
+    def _transpose_into(self, cells: Array, values: Array) -> None:
+        full, rest = self._as_rows(values)
+        cells[: len(full)] = full.transpose(0, 2, 1)
+        cells[-1, :, : len(rest)] = rest.T
+
+    def pack_into(self, cells: Array, values: Array) -> None:
+        """Write the observed cells, and leave the others as they are."""
+        if self.position is None:
+            self._transpose_into(cells.reshape(self.blocks, self.columns, LANES), values)
+        else:
+            cells[self.position] = values
+
+    def pack(self, values: Array) -> Array:
+        cells = allocate(self.cells, np.int64 if values.dtype.kind == "i" else np.float64)
+        self.pack_into(cells, values)
+        return cells
+
+    def pack_lines(self, lines: Array) -> Array:
+        """Pack the rows of a matrix so that each block holds its part of them all in turn."""
+        cells = allocate(self.cells * len(lines))
+        if self.position is None:
+            blocks = cells.reshape(self.blocks, len(lines), self.columns, LANES)
+            for k, line in enumerate(lines):
+                self._transpose_into(blocks[:, k], line)
+        elif len(lines):
+            lengths = np.diff(self.start)
+            block = np.repeat(np.arange(self.blocks), lengths)[self.position // LANES]
+            first = self.position + self.start[block] * LANES * (len(lines) - 1)
+            for k, line in enumerate(lines):
+                cells[first + k * LANES * lengths[block]] = line
+        return cells
+
+    def unpack(self, cells: Array) -> Array:
+        if self.position is not None:
+            return cells[self.position]
+        values = np.empty(self.rows * self.columns)
+        full, rest = self._as_rows(values)
+        blocks = cells.reshape(self.blocks, self.columns, LANES)
+        full[...] = blocks[: len(full)].transpose(0, 2, 1)
+        rest[...] = blocks[-1, :, : len(rest)].T
+        return values

@@ -1,0 +1,198 @@
+"""What one block adds to the Hessian and to its Schur complement.
+
+The exact Hessian is the Gauss-Newton one, made of the curvatures ``w``, minus
+the score ``s`` between each loading and its own factor.
+"""
+
+from __future__ import annotations
+
+from ifepanel._kernels.blocks import FEW_SLOPES, TRANSPOSED
+from ifepanel._kernels.jit import inner
+from ifepanel._kernels.lines import (
+    add_line,
+    add_to_columns,
+    dot_line,
+    lane_dot,
+    multiply,
+    scatter_extra,
+    scatter_pairs,
+    times_extra,
+    times_line,
+)
+from ifepanel._kernels.simd import (
+    LANES,
+    Pointer,
+    Vector,
+    call_fortran,
+    clear,
+    if_less,
+    load,
+    maximum,
+    minimum,
+    shift,
+    skip,
+    splat,
+    sqrt,
+    store,
+    total,
+)
+from ifepanel._kernels.table import EXACT, PENALTY, Work, indices_at
+
+TRIANGLE = ord("U")  # LAPACK's upper triangle is the lower one in row-major order
+TINY = 1e-150  # keeps the blocks of empty rows and columns invertible
+_RIDGE = 1e-12
+
+
+@inner
+def invert_root(matrix: Pointer, n: int) -> Vector:
+    """Replace eight n x n matrices by their inverse Cholesky factors.
+
+    Returns 1 in the lanes whose matrix is regular and 0 in the others.
+    """
+    smallest = splat(1.0)
+    for r in range(n):
+        diagonal = load(matrix, r * n + r) + TINY
+        pivot = diagonal * (1.0 + _RIDGE)
+        for s in range(r - 1, -1, -1):
+            value = splat(0.0)
+            for j in range(s + 1):
+                value += load(matrix, s * n + j) * load(matrix, r * n + j)
+            store(matrix, r * n + s, value)
+            pivot -= value * value
+        smallest = minimum(smallest, pivot / diagonal)
+        scale = 1.0 / sqrt(maximum(pivot, _RIDGE * diagonal))
+        for s in range(r):
+            value = splat(0.0)
+            for j in range(s, r):
+                value -= load(matrix, r * n + j) * load(matrix, j * n + s)
+            store(matrix, r * n + s, value * scale)
+        store(matrix, r * n + r, scale)
+    return if_less(smallest, 1e3 * _RIDGE, 0.0, 1.0)
+
+
+@inner
+def factor_rows(work: Work, block: int, first: int, n: int) -> None:
+    """Factor each row's own part of the Hessian."""
+    p = work.p
+    root = skip(work.row_root, block * p * p)
+    for r in range(p):
+        times_line(work, work.cell_a, skip(work.w, first), r, n)
+        for s in range(r + 1):
+            penalty = work.orders[PENALTY] if r == s and r < work.rank else 0.0
+            store(root, r * p + s, dot_line(work, work.cell_a, s, n) + penalty)
+    # A row with fewer cells than parameters fits exactly: its score term is only noise.
+    store(work.regular, block, work.orders[EXACT] * invert_root(root, p))
+
+
+@inner
+def add_diagonal(work: Work, out: Pointer, block: int, first: int, n: int) -> None:
+    """Add to each column's own q x q block, and to the diagonal of the rest."""
+    w, loadings, at = skip(work.w, first), skip(work.a, block * work.p), work.at_blocks
+    for r in range(work.q):
+        loading = load(loadings, r) if r < work.rank else splat(1.0)
+        for s in range(r + 1):
+            both = loading * load(loadings, s) if s < work.rank else loading
+            add_to_columns(work, out, at, both, w, first, n)
+            at += work.columns
+    for extra in range(work.n_extras):
+        times_extra(work, work.cell_a, w, extra, first, n)
+        scatter_extra(work, shift(out, work.at_diagonal), work.cell_a, extra, first, n)
+
+
+@inner
+def add_slopes(work: Work, out: Pointer, block: int, first: int, n: int) -> None:
+    """Add the slopes' diagonal, and for a direct solve their products with all of ``u``."""
+    m, n_slopes, weighted = work.m, work.k, work.cell_a
+    w, x = skip(work.w, first), skip(work.x, first * n_slopes)
+    matrix = shift(out, work.at_matrix + (m - n_slopes) * m)
+    by_blas = work.direct and n_slopes > FEW_SLOPES
+    for k in range(n_slopes):
+        multiply(weighted, w, skip(x, k * n), n)
+        out[work.at_mixed - n_slopes + k] += total(lane_dot(weighted, skip(x, k * n), n))
+        if not work.direct:
+            continue
+        for r in range(work.q):
+            loading = load(work.a, block * work.p + r) if r < work.rank else splat(1.0)
+            at = work.at_mixed + (k * work.q + r) * work.columns
+            add_to_columns(work, out, at, loading, weighted, first, n)
+        for extra in range(work.n_extras):
+            levels = shift(matrix, k * m + work.q * work.columns)
+            scatter_extra(work, levels, weighted, extra, first, n)
+        for s in range(0 if by_blas else k + 1):
+            matrix[k * m + m - n_slopes + s] += total(lane_dot(weighted, skip(x, s * n), n))
+    if by_blas:
+        for j in range(n):
+            store(weighted, j, sqrt(load(w, j)))
+        for k in range(n_slopes):
+            multiply(skip(work.scaled, k * n), weighted, skip(x, k * n), n)
+        cells, corner = n * LANES, shift(matrix, m - n_slopes)
+        call_fortran(
+            work.syrk, TRIANGLE, TRANSPOSED, n_slopes, cells, 1.0, work.scaled, cells, 1.0,
+            corner, m,
+        )  # fmt: skip
+
+
+@inner
+def add_extras(work: Work, out: Pointer, block: int, first: int, n: int) -> None:
+    """Add the further effects' products with the columns and with each other."""
+    m, base = work.m, work.q * work.columns
+    matrix, weighted, both = shift(out, work.at_matrix + base * m), work.cell_a, work.cell_b
+    column = skip(work.column, 0 if work.dense else first)
+    for extra in range(work.n_extras):
+        levels = skip(indices_at(work.extra_levels[extra]), first)
+        times_extra(work, weighted, skip(work.w, first), extra, first, n)
+        for r in range(work.q):
+            loading = load(work.a, block * work.p + r) if r < work.rank else splat(1.0)
+            for j in range(n):
+                store(both, j, loading * load(weighted, j))
+            scatter_pairs(shift(matrix, r * work.columns), levels, m, column, both, n)
+        for other in range(extra + 1):
+            times_extra(work, both, weighted, other, first, n)
+            others = skip(indices_at(work.extra_levels[other]), first)
+            scatter_pairs(shift(matrix, base), levels, m, others, both, n)
+
+
+@inner
+def add_cross(work: Work, block: int, filled: int, first: int, n: int) -> None:
+    """Write the rows' whitened products with ``u`` to the next p vectors of ``cross``."""
+    p, width, weighted, entries = work.p, work.width, work.cell_a, work.cell_b
+    root, stride = skip(work.row_root, block * p * p), width * LANES
+    for r in range(p):
+        cross = skip(work.cross, filled + r)
+        clear(weighted, n * LANES)
+        for s in range(r + 1):
+            add_line(work, weighted, load(root, r * p + s), s, n)
+        multiply(weighted, weighted, skip(work.w, first), n)
+        for s in range(work.q):
+            loading = load(work.a, block * p + s) if s < work.rank else splat(1.0)
+            part = splat(0.0)
+            if s < work.rank and s <= r:
+                part = load(root, r * p + s) * load(work.regular, block)
+            run = skip(cross, s * work.columns * width)
+            target, step = (run, width) if work.dense else (entries, 1)
+            for j in range(n):
+                store(
+                    target, j * step, load(weighted, j) * loading - part * load(work.s, first + j)
+                )
+            if not work.dense:
+                scatter_pairs(run, skip(work.column, first), stride, work.lanes, entries, n)
+        for extra in range(work.n_extras):
+            times_extra(work, entries, weighted, extra, first, n)
+            levels = skip(indices_at(work.extra_levels[extra]), first)
+            run = skip(cross, work.q * work.columns * width)
+            scatter_pairs(run, levels, stride, work.lanes, entries, n)
+        for k in range(work.k):
+            entry = lane_dot(weighted, skip(work.x, first * work.k + k * n), n)
+            store(cross, (work.m - work.k + k) * width, entry)
+
+
+@inner
+def eliminate(work: Work, out: Pointer, filled: int) -> None:
+    """Subtract the outer products of the ``filled`` vectors of ``cross`` from the matrix."""
+    depth, stride, matrix = filled * LANES, work.width * LANES, shift(out, work.at_matrix)
+    call_fortran(
+        work.syrk, TRIANGLE, TRANSPOSED, work.m, depth, -1.0, work.cross, stride, 1.0,
+        matrix, work.m,
+    )  # fmt: skip
+    if work.n_extras or not work.dense:
+        clear(work.cross, work.m * stride)

@@ -1,0 +1,82 @@
+"""Compile kernels with numba at first use, and cache them in the user's cache folder.
+
+Nothing is written to the install folder, where it would outlive ``pip uninstall``.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import os
+import pickle
+import tempfile
+import threading
+from collections.abc import Callable
+from importlib import resources
+from typing import Any
+
+import numba
+import platformdirs
+
+Kernel = Callable[..., Any]
+
+_lock = threading.RLock()
+# A full disk, a folder that cannot be written, a zipped package, or a damaged cache.
+_CACHE_ERRORS = (OSError, RuntimeError, EOFError, pickle.UnpicklingError)
+
+
+@functools.cache
+def _source_digest() -> str:
+    files = sorted(resources.files("ifepanel._kernels").iterdir(), key=lambda file: file.name)
+    content = b"".join(file.read_bytes() for file in files if file.name.endswith(".py"))
+    return hashlib.sha256(content).hexdigest()[:12]
+
+
+def _compile(compiler: Callable[..., Kernel], function: Kernel) -> Any:
+    if getattr(numba.config, "DISABLE_JIT", False):
+        raise RuntimeError(
+            "ifepanel's solver must be compiled, which NUMBA_DISABLE_JIT prevents. Unset it."
+        )
+    # numba watches only a function's own file, so an upgrade that changed a
+    # callee would otherwise run stale machine code.
+    function.__qualname__ = f"{function.__name__}_{_source_digest()}"
+    with _lock:
+        config: Any = numba.config
+        folder = config.CACHE_DIR
+        try:
+            # numba has no argument for the folder, and reads this when it sets up a cache.
+            config.CACHE_DIR = folder or platformdirs.user_cache_dir("ifepanel", appauthor=False)
+            os.makedirs(config.CACHE_DIR, exist_ok=True)
+            tempfile.TemporaryFile(dir=config.CACHE_DIR).close()  # else numba tries ours
+            return compiler(cache=True)(function)
+        except _CACHE_ERRORS:
+            return compiler(cache=False)(function)
+        finally:
+            config.CACHE_DIR = folder
+
+
+def _once(compiler: Callable[..., Kernel], function: Kernel) -> Callable[[], Any]:
+    made = functools.cache(lambda: _compile(compiler, function))
+
+    def compiled() -> Any:
+        with _lock:
+            return made()
+
+    return compiled
+
+
+def entry(signature: Any) -> Callable[[Kernel], Callable[[], Any]]:
+    """Mark a kernel that Python calls, as ``kernel()(...)``. It releases the GIL."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return functools.partial(_once, functools.partial(numba.njit, signature, **options))
+
+
+def callback(signature: Any) -> Callable[[Kernel], Callable[[], Any]]:
+    """Mark a C function that other kernels call at ``kernel().address``, and so compile once."""
+    return functools.partial(_once, functools.partial(numba.cfunc, signature, error_model="numpy"))
+
+
+def inner(function: Kernel) -> Kernel:
+    """Mark a kernel that only other kernels call; without wrappers it compiles faster."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", **options)(function)

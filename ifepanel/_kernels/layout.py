@@ -1,0 +1,128 @@
+"""Translate a panel and its parameters to and from the kernels' layout."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from ifepanel._arrays import Array, outlier_weights, triangular_root
+from ifepanel._kernels.grid import Grid, allocate
+from ifepanel._kernels.simd import LANES
+from ifepanel._panel import Panel
+from ifepanel._parameters import Parameters
+
+
+class Layout:
+    """A design packed once for any number of fits.
+
+    The regressors are whitened, and centred if an additive effect can take the
+    mean, so that their units and correlation cost the solver no accuracy.
+    ``basis`` replaces that by a given linear map.
+    """
+
+    def __init__(self, panel: Panel, basis: Array | None = None) -> None:
+        self.panel, self.grid, self.k = panel, Grid(panel), panel.x.shape[1]
+        grid, unused = self.grid, allocate(0)
+        self.centre, self.basis = (np.zeros(self.k), basis) if basis is not None else _whiten(panel)
+        self.x = self.pack_regressors(panel.x)
+        self.offset = grid.pack(panel.offset) if panel.offset.any() else unused
+        self.weights = unused if panel.weights is None else grid.pack(panel.weights)
+
+        # Slopes that belong to the rows are eliminated with them. All else joins the columns.
+        side = "time" if grid.flipped else "entity"
+        self._of_rows = [effect.side == side for effect in panel.absorbed]
+        trends, self.extras, self.level_counts = [], [], []
+        for effect, of_rows in zip(panel.absorbed, self._of_rows, strict=True):
+            for line in effect.lines:
+                if of_rows:
+                    trends.append(line)
+                    continue
+                levels = grid.pack(effect.codes.astype(np.int64) + sum(self.level_counts))
+                self.extras.append((levels, None if line is None else grid.pack(line)))
+                self.level_counts.append(effect.n_levels)
+        self.n_trends, self.trends = len(trends), grid.pack_lines(np.array(trends))
+
+    @property
+    def row_effects(self) -> bool:
+        return self.panel.time_effects if self.grid.flipped else self.panel.entity_effects
+
+    @property
+    def column_effects(self) -> bool:
+        return self.panel.entity_effects if self.grid.flipped else self.panel.time_effects
+
+    def with_two_way_effects(self) -> Layout:
+        layout = copy.copy(self)
+        layout.panel = replace(self.panel, entity_effects=True, time_effects=True)
+        return layout
+
+    def with_regressors(self, x: Array) -> Layout:
+        """Return the layout with other values of the regressors, whitened the same way."""
+        layout = copy.copy(self)
+        layout.panel, layout.x = replace(self.panel, x=x), self.pack_regressors(x)
+        return layout
+
+    def pack_regressors(self, x: Array) -> Array:
+        return self.grid.pack_lines((x - self.centre if self.centre.any() else x).dot(self.basis).T)
+
+    def pack_parameters(self, theta: Parameters) -> tuple[Array, Array]:
+        """Return the row parameters ``a`` and the parameters ``u``."""
+        grid = self.grid
+        theta = theta.raised(self.panel, float(self.centre @ theta.slopes))
+        sides = [(theta.loadings, theta.entity_effects), (theta.factors, theta.time_effects)]
+        (rows, row_effect), (columns, column_effect) = sides[::-1] if grid.flipped else sides
+        of_rows = [rows, *[row_effect] * self.row_effects]
+        of_columns = [columns.T.ravel(), *[column_effect] * self.column_effects]
+        for levels, belongs in zip(theta.absorbed, self._of_rows, strict=True):
+            (of_rows if belongs else of_columns).append(levels if belongs else levels.T.ravel())
+        rows = np.column_stack(of_rows)
+        a = np.zeros((grid.blocks * LANES, rows.shape[1]))
+        a[grid.place] = rows
+        blocks = a.reshape(grid.blocks, LANES, rows.shape[1]).transpose(0, 2, 1)
+        slopes = np.linalg.solve(self.basis, theta.slopes)
+        return blocks.ravel(), np.concatenate([*of_columns, slopes])
+
+    def slopes(self, u: Array) -> Array:
+        return self.basis.dot(u[len(u) - self.k :])
+
+    def unpack_parameters(self, a: Array, u: Array, rank: int) -> Parameters:
+        grid, p, q = self.grid, rank + self.row_effects + self.n_trends, rank + self.column_effects
+        rows = a.reshape(grid.blocks, p, LANES).transpose(0, 2, 1).reshape(grid.blocks * LANES, p)
+        rows = rows[grid.place].copy()
+        columns = u[: q * grid.columns].reshape(q, grid.columns).T.copy()
+        absorbed, trend, level = [], rank + self.row_effects, q * grid.columns
+        for effect, of_rows in zip(self.panel.absorbed, self._of_rows, strict=True):
+            width = len(effect.lines)
+            if of_rows:
+                absorbed.append(rows[:, trend : (trend := trend + width)])
+            else:
+                values = u[level : (level := level + width * effect.n_levels)]
+                absorbed.append(values.reshape(width, -1).T.copy())
+        sides = [
+            (values[:, :rank], values[:, rank] if additive else np.zeros(len(values)))
+            for values, additive in ((rows, self.row_effects), (columns, self.column_effects))
+        ]
+        entities, periods = sides[::-1] if grid.flipped else sides
+        theta = Parameters(
+            slopes=self.slopes(u),
+            loadings=entities[0],
+            factors=periods[0],
+            entity_effects=entities[1],
+            time_effects=periods[1],
+            absorbed=tuple(absorbed),
+        )
+        return theta.raised(self.panel, -float(self.centre @ theta.slopes))
+
+
+def _whiten(panel: Panel) -> tuple[Array, Array]:
+    """Return the centre, and the map that makes the centred regressors orthonormal."""
+    x, centre = panel.x, np.zeros(panel.x.shape[1])
+    if x.shape[1] == 0:
+        return centre, np.zeros((0, 0))
+    weights = outlier_weights(x)
+    if panel.additive:
+        centre = np.average(x, axis=0, weights=weights)
+        x = x - centre
+    root = triangular_root(x if weights is None else x * weights[:, None])
+    return centre, np.linalg.inv(root) * np.sqrt(len(x))

@@ -1,0 +1,154 @@
+"""Each family's loss and its two derivatives, in one vectorised pass.
+
+Every function takes ``n`` vectors of outcomes ``y`` (NaN where unobserved) and
+indices ``z``. It writes the score dl/dz to ``s`` and the curvature -d2l/dz2 to
+``w``, and returns minus the log-likelihood up to a term free of ``z``. If ``weighted``,
+that sum has the weights ``v``; the derivatives never do.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import types
+from scipy.special import erfcx
+
+from ifepanel._kernels.jit import callback
+from ifepanel._kernels.simd import (
+    Pointer,
+    absolute,
+    doubles,
+    exp,
+    if_less,
+    if_seen,
+    load,
+    log,
+    maximum,
+    minimum,
+    polynomial,
+    product,
+    splat,
+    store,
+    total,
+)
+
+# Probabilities are multiplied, with one logarithm per run: short enough not to underflow.
+_RUN = 8
+_PIVOT = 5.0
+_DENSITY_AT_ZERO = 1 / math.sqrt(2 * math.pi)
+
+
+def _tail_series() -> list[float]:
+    """Fit (x + c) Phi(-x) exp(x^2 / 2) as a polynomial in (x - c) / (x + c), for x >= 0."""
+
+    def target(t: np.ndarray) -> np.ndarray:
+        x = _PIVOT * (1 + t) / (1 - t)
+        return 0.5 * erfcx(x / math.sqrt(2)) * (x + _PIVOT)
+
+    nodes = np.polynomial.chebyshev.chebpts1(200)
+    series = np.polynomial.chebyshev.chebfit(nodes, target(nodes), 21)
+    return list(np.polynomial.chebyshev.cheb2poly(series))
+
+
+_tail = polynomial(_tail_series())
+
+
+_loss = callback(types.float64(types.int64, *[doubles] * 5, types.int64))
+
+
+@_loss
+def logit(
+    n: int, y: Pointer, z: Pointer, s: Pointer, w: Pointer, v: Pointer, weighted: int
+) -> float:
+    loss = splat(0.0)
+    logs = 0.0
+    for first in range(0, n, _RUN):
+        factors = splat(1.0)
+        for j in range(first, min(first + _RUN, n)):
+            outcome = load(y, j)
+            sign = if_seen(outcome, 2.0 * outcome - 1.0, 0.0)
+            margin = sign * load(z, j)
+            small = if_seen(outcome, exp(0.0 - absolute(margin)), 0.0)
+            if weighted:
+                loss += load(v, j) * (log(1.0 + small) - minimum(margin, 0.0))
+            else:
+                factors *= 1.0 + small
+                loss -= minimum(margin, 0.0)
+            high = 1.0 / (1.0 + small)
+            low = small * high
+            store(s, j, sign * if_less(margin, 0.0, high, low))
+            store(w, j, low * high)
+        logs += math.log(product(factors))
+    return total(loss) + logs
+
+
+@_loss
+def probit(
+    n: int, y: Pointer, z: Pointer, s: Pointer, w: Pointer, v: Pointer, weighted: int
+) -> float:
+    loss = splat(0.0)
+    logs = 0.0
+    for first in range(0, n, _RUN):
+        last = min(first + _RUN, n)
+        # Three short loops overlap in the processor better than one long one.
+        for j in range(first, last):
+            size = absolute(load(z, j))
+            inverse = 1.0 / (size + _PIVOT)
+            store(s, j, _tail((size - _PIVOT) * inverse) * inverse)
+        for j in range(first, last):
+            store(w, j, exp(-0.5 * load(z, j) * load(z, j)))
+        factors = splat(1.0)
+        for j in range(first, last):
+            outcome, tail, bell = load(y, j), load(s, j), load(w, j)
+            sign = if_seen(outcome, 2.0 * outcome - 1.0, 0.0)
+            margin = sign * load(z, j)
+            # On the wrong side the bell curve stays out of the ratio, so nothing underflows.
+            chance = if_less(margin, 0.0, tail, 1.0 - tail * bell)
+            mills = _DENSITY_AT_ZERO * if_less(margin, 0.0, 1.0, bell) / chance
+            square = 0.5 * minimum(margin, 0.0) * margin
+            if weighted:
+                loss += load(v, j) * (square - log(if_seen(outcome, chance, 1.0)))
+            else:
+                factors *= if_seen(outcome, chance, 1.0)
+                loss += square
+            # Far on the wrong side, mills + margin is all rounding, and the curvature is one.
+            curvature = if_less(margin, -1e4, 1.0, mills * (mills + margin))
+            store(s, j, sign * mills)
+            store(w, j, if_seen(outcome, minimum(maximum(curvature, 0.0), 1.0), 0.0))
+        logs += math.log(product(factors))
+    return total(loss) - logs
+
+
+@_loss
+def poisson(
+    n: int, y: Pointer, z: Pointer, s: Pointer, w: Pointer, v: Pointer, weighted: int
+) -> float:
+    loss = splat(0.0)
+    for j in range(n):
+        outcome = load(y, j)
+        count = if_seen(outcome, outcome, 0.0)
+        mean = if_seen(outcome, exp(load(z, j)), 0.0)
+        own = mean - count * load(z, j)
+        loss += load(v, j) * own if weighted else own
+        store(s, j, count - mean)
+        store(w, j, mean)
+    return total(loss)
+
+
+@_loss
+def linear(
+    n: int, y: Pointer, z: Pointer, s: Pointer, w: Pointer, v: Pointer, weighted: int
+) -> float:
+    loss = splat(0.0)
+    for j in range(n):
+        outcome = load(y, j)
+        residual = if_seen(outcome, outcome - load(z, j), 0.0)
+        own = residual * residual
+        loss += load(v, j) * own if weighted else own
+        store(s, j, residual)
+        store(w, j, if_seen(outcome, 1.0, 0.0))
+    return 0.5 * total(loss)
+
+
+LOSSES = {"logit": logit, "probit": probit, "poisson": poisson, "linear": linear}

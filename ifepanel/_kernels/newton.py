@@ -1,0 +1,119 @@
+"""Damped Newton iterations on slopes, loadings, factors and additive effects."""
+
+from __future__ import annotations
+
+from numba import types
+
+from ifepanel._kernels.jit import entry
+from ifepanel._kernels.objective import (
+    accept_trial,
+    evaluate,
+    evaluate_trial,
+    penalised_product,
+    rebalance,
+)
+from ifepanel._kernels.simd import load, store
+from ifepanel._kernels.system import MIN_DAMPING, ROUGH, build, solve
+from ifepanel._kernels.table import (
+    EXACT,
+    LINEAR,
+    MOVE,
+    NOISE,
+    PENALTY,
+    PULL,
+    RADIUS,
+    REACH,
+    STOP,
+    TOTAL,
+    unpack,
+)
+
+CONVERGED, DIVERGED, EXHAUSTED, STALLED = range(4)
+ENDING = types.Tuple([types.int64, types.int64, types.float64])
+
+_RUNAWAY = 1e7
+_LONGEST_STALL = 36
+
+
+@entry(ENDING(types.int64, *[types.float64] * 6, *[types.int64] * 3))
+def newton(
+    address: int,
+    penalty: float,
+    threshold: float,
+    relative: float,
+    saturated: float,
+    finest: float,
+    settled: float,
+    warm_up: int,
+    patience: int,
+    maxiter: int,
+) -> tuple[int, int, float]:
+    """Minimise from the workspace's (a, u); return the status, iterations and objective.
+
+    Convergence needs a Newton decrement below ``threshold`` plus ``relative`` times the
+    objective's distance from ``saturated``, a positive definite Hessian, and an index
+    change below ``settled``. On separated data the first two hold while the index runs
+    off, which counts as divergence after ``patience`` iterations. Conjugate gradients
+    are never asked for more accuracy than ``finest``. Far from the optimum the exact
+    Hessian is often indefinite, so ``warm_up`` Gauss-Newton steps go first.
+    """
+    work = unpack(address)
+    orders, sums = work.orders, work.partial
+    orders[PENALTY], orders[PULL], orders[LINEAR] = penalty, penalty, 0.0
+    value = evaluate(work, penalty)
+    fallback, accuracy, level_steps = 0.05, ROUGH, 0
+    for iteration in range(1, maxiter + 1):
+        if work.control[STOP]:
+            break
+        exact = iteration > warm_up or level_steps > 0 or work.rank == 0
+        orders[EXACT] = 1.0 if exact else 0.0
+        damping = solve(work, build(work), True, fallback, accuracy)
+        move, noise = sums[MOVE], 1e-15 * (sums[NOISE] + abs(value))
+        decrement = sums[TOTAL] - penalty * penalised_product(
+            work, work.a, work.u, work.da, work.du
+        )
+        goal = threshold + relative * abs(value - saturated) + noise
+        level_steps = level_steps + 1 if decrement < goal else 0
+        done = level_steps > 0 and exact and damping <= 1e-6 and move < settled
+        accuracy = min(ROUGH, max(finest, 1e-10 * decrement / goal))
+        step = min(1.0, orders[RADIUS] / sums[REACH])
+        for attempt in range(60):
+            for i in range(work.blocks * work.p):
+                store(work.a_trial, i, load(work.a, i) + step * load(work.da, i))
+            for i in range(work.m):
+                work.u_trial[i] = work.u[i] + step * work.du[i]
+            rebalance(work, work.a_trial, work.u_trial)
+            trial = evaluate_trial(work, penalty)
+            if trial <= value + 1e-13 * abs(value) + goal:
+                break
+            if attempt == 59 or work.control[STOP]:
+                return STALLED, iteration, evaluate(work, penalty)
+            step *= 0.5
+        value = trial
+        accept_trial(work)
+        if done:
+            return CONVERGED, iteration, value
+        unbounded = work.rank > 0 and penalty == 0 and step * move > _RUNAWAY
+        if move >= settled and (level_steps > patience or unbounded):
+            return DIVERGED, iteration, value
+        if level_steps > max(patience, _LONGEST_STALL):
+            return STALLED, iteration, value
+        fallback = 0.3 * damping if damping > MIN_DAMPING else fallback
+        fallback = 1e-9 if level_steps else fallback
+    return EXHAUSTED, maxiter, value
+
+
+@entry(types.int64(types.int64, types.float64, types.float64, types.float64, types.int64))
+def linear_step(address: int, penalty: float, exact: float, accuracy: float, n_gauge: int) -> int:
+    """Solve one Newton system for the weights in w and the cell gradient in y; z gets the change.
+
+    Returns the number of gauge directions. Passing it back, in place of -1, reuses the matrix.
+    """
+    work = unpack(address)
+    orders = work.orders
+    orders[PENALTY], orders[PULL], orders[EXACT], orders[LINEAR] = penalty, 0.0, exact, 1.0
+    fresh = n_gauge < 0
+    if fresh:
+        n_gauge = build(work)
+    solve(work, n_gauge, fresh, 1e-10, accuracy)
+    return n_gauge

@@ -1,0 +1,77 @@
+"""Weighted projection on the directions in which the effects can move the index."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._kernels.grid import allocate
+from ifepanel._kernels.layout import Layout
+from ifepanel._kernels.newton import linear_step
+from ifepanel._kernels.workspace import Workspace
+from ifepanel._panel import Panel
+from ifepanel._parameters import Parameters
+
+
+class Projector:
+    """Projects on the span of u_i'g_t + a_i'v_t (and the additive effects) with weights w.
+
+    That is one Gauss-Newton step, so the solver's linear algebra does it. Given
+    the ``score`` and a ``penalty``, the exact Hessian is used instead.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        theta: Parameters,
+        weights: Array,
+        score: Array | None = None,
+        penalty: float = 0.0,
+    ) -> None:
+        layout = Layout(replace(panel, x=panel.x[:, :0], offset=np.zeros(0), weights=None))
+        grid = self._grid = layout.grid
+        cells = {"y": allocate(grid.cells), "z": allocate(grid.cells), "w": grid.pack(weights)}
+        # Without the exact Hessian the score is multiplied by zero, so any finite numbers serve.
+        cells["s"] = cells["w"] if score is None else grid.pack(score)
+        work = self._work = Workspace(layout, theta.rank, cells)
+        work["a"][:], work["u"][:] = layout.pack_parameters(replace(theta, slopes=theta.slopes[:0]))
+        self._weights, self._n_gauge = weights, -1
+        self._hessian = float(penalty), float(score is not None)
+
+    def _solve(self, accuracy: float) -> None:
+        self._n_gauge = self._work.run(linear_step(), *self._hessian, accuracy, self._n_gauge)
+
+    def step(self, force: Array) -> Array:
+        """Return the change of index that answers a gradient ``force`` in each observation."""
+        self._grid.pack_into(self._work["y"], force)
+        self._solve(1e-16)
+        return self._grid.unpack(self._work["z"])
+
+    def coefficients(self, force: Array) -> Parameters:
+        """Return the change of the effects that answers a gradient ``force``."""
+        self.step(force)
+        work = self._work
+        return work.layout.unpack_parameters(work["da"], work["du"], work.rank)
+
+    def fitted(self, force: Array) -> Array:
+        """Return the projection of ``force / w``, without dividing by weights that may vanish."""
+        work = self._work
+        self._grid.pack_into(work["y"], force)
+        self._solve(1e-16)
+        first = work["z"].copy()
+        # A second step removes what the ridge and rounding left.
+        work["z"][:] *= work["w"]
+        work["y"][:] -= work["z"]
+        self._solve(1e-6)
+        work["z"][:] += first
+        del first
+        return self._grid.unpack(work["z"])
+
+    def residuals(self, x: Array) -> Array:
+        left = np.empty(x.shape, order="F")
+        for column, values in zip(left.T, x.T, strict=True):
+            np.multiply(self._weights, values, out=column)
+            np.subtract(values, self.fitted(column), out=column)
+        return left

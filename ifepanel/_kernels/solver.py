@@ -1,0 +1,181 @@
+"""The Python face of the optimisers: one design, any outcome and any number of factors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._kernels import table
+from ifepanel._kernels.gradient import descend
+from ifepanel._kernels.layout import Layout
+from ifepanel._kernels.newton import CONVERGED, DIVERGED, linear_step, newton
+from ifepanel._kernels.workspace import Workspace, cell_buffers
+from ifepanel._parameters import Parameters
+
+TOL = 1e-8
+MAXITER = 500
+_KEPT_CELLS = 200_000  # up to this size, the workspace of every rank is kept
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When Newton's method ends; ``newton`` gives the meaning of each field.
+
+    ``tol`` bounds the decrement in units of the outcome's dispersion.
+    """
+
+    tol: float = TOL
+    maxiter: int = MAXITER
+    settled: float = 1e-3
+    patience: int = 12
+    warm_up: int = 2
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where a run ended. ``diverged`` means that the index kept moving at no gain.
+
+    ``objective`` and ``loss``, which leaves the penalty out, are measured from a perfect fit.
+    """
+
+    theta: Parameters
+    penalty: float
+    objective: float
+    loss: float
+    converged: bool
+    diverged: bool
+    iterations: int
+
+
+class Solver:
+    """Runs the optimisers on one layout. Not thread-safe: each thread makes its own."""
+
+    def __init__(self, layout: Layout, cells: dict[str, Array] | None = None) -> None:
+        self.layout, self.panel, self.family = layout, layout.panel, layout.panel.family
+        self._saturated = self.family.saturated_loss(self.panel.y, self.panel.weights)
+        self._centre = self.family.centre(self.panel.y)
+        self._workspaces: dict[int, Workspace] = {}
+        self._cells = cells or cell_buffers(layout)
+        if cells is None:
+            self._cells["y"][:] = np.nan
+            self.set_outcome(self.panel.y)
+        self.n_steps = 0
+
+    def with_two_way_effects(self) -> Solver:
+        """Return a solver for that model. It shares this one's outcome and memory."""
+        return Solver(self.layout.with_two_way_effects(), self._cells)
+
+    def dispersion(self, objective: float) -> float:
+        """Return the size of one unit of log-likelihood, given a fit's objective."""
+        return 1.0 if self.family.binary else 2 * objective / len(self.panel.y)
+
+    def set_outcome(self, y: Array) -> None:
+        """Replace the outcome. Rows in which it is NaN are left out."""
+        self.layout.grid.pack_into(self._cells["y"], y)
+
+    def set_regressors(self, x: Array) -> None:
+        """Replace the regressors, in a layout that no other solver uses."""
+        self.layout.x[:] = self.layout.pack_regressors(x)
+
+    def _load(self, packed: tuple[Array, Array], rank: int) -> Workspace:
+        if rank not in self._workspaces:
+            if self.layout.grid.cells > _KEPT_CELLS:
+                self._workspaces.clear()
+            work = self._workspaces[rank] = Workspace(self.layout, rank, self._cells)
+            limits = self.family.radius, self.family.slack, self._centre, self.family.free
+            work["orders"][[table.RADIUS, table.SLACK, table.CENTRE, table.FREE]] = limits
+        work = self._work = self._workspaces[rank]
+        work["a"][:], work["u"][:] = packed
+        return work
+
+    def _start(self, theta: Parameters) -> Workspace:
+        return self._load(self.layout.pack_parameters(theta), theta.rank)
+
+    def _iterate(
+        self, work: Workspace, penalty: float, stop: Stopping, dispersion: float | None
+    ) -> tuple[int, int, float]:
+        """Run Newton's method. Without a ``dispersion``, the objective itself gives one."""
+        dispersion = 1.0 if self.family.binary else dispersion
+        ending = work.run(
+            newton(),
+            penalty,
+            stop.tol * (dispersion or 0.0),
+            0.0 if dispersion else 2 * stop.tol / len(self.panel.y),
+            self._saturated,
+            max(stop.tol, TOL),
+            stop.settled if self.family.extremes else np.inf,
+            stop.warm_up,
+            stop.patience,
+            stop.maxiter,
+        )
+        self.n_steps += ending[1]
+        return ending
+
+    def _solution(self, penalty: float, ending: tuple[int, int, float]) -> Solution:
+        status, iterations, value = ending
+        theta = self.parameters()
+        ridge = 0.5 * penalty * (np.sum(theta.loadings**2) + np.sum(theta.factors**2))
+        return Solution(
+            theta=theta,
+            loss=float(value - self._saturated - ridge),
+            penalty=penalty,
+            objective=value - self._saturated,
+            converged=status == CONVERGED,
+            diverged=status == DIVERGED,
+            iterations=iterations,
+        )
+
+    def newton(self, start: Parameters, penalty: float, stop: Stopping) -> Solution:
+        return self._solution(penalty, self._iterate(self._start(start), penalty, stop, None))
+
+    def restart(
+        self, packed: tuple[Array, Array], rank: int, penalty: float, stop: Stopping, unit: float
+    ) -> bool:
+        """Refit from packed parameters, and report success. ``unit`` is the dispersion."""
+        return self._iterate(self._load(packed, rank), penalty, stop, unit)[0] == CONVERGED
+
+    def gradient(self, start: Parameters, tol: float, maxiter: int) -> Solution:
+        work, layout, grid = self._start(start), self.layout, self.layout.grid
+        runs = [*[grid.columns] * work.sizes["q"], *layout.level_counts, *[1] * layout.k]
+        work["diagonal"][:] = np.repeat(runs, runs) if runs else 0
+        limits = len(self.panel.y), grid.rows, self._saturated, tol, maxiter
+        return self._solution(0.0, work.run(descend(), *limits))
+
+    def evaluate(self, theta: Parameters, penalty: float = 0.0) -> float:
+        """Return the objective at ``theta``, which becomes the solver's point."""
+        ending = self._iterate(self._start(theta), penalty, Stopping(maxiter=0), None)
+        return ending[2] - self._saturated
+
+    def least_squares(self, target: Array, weights: Array) -> Parameters:
+        """Regress values on the regressors and additive effects, roughly."""
+        work, cells = self._start(Parameters.zero(self.panel)), self._cells
+        outcome = cells["y"].copy()
+        cells["y"][:] = cells["w"][:] = 0
+        self.layout.grid.pack_into(cells["y"], weights * target)
+        self.layout.grid.pack_into(cells["w"], weights)
+        work.run(linear_step(), 0.0, 0.0, 1e-8, -1)
+        cells["y"][:] = outcome
+        return self.layout.unpack_parameters(work["da"], work["du"], 0)
+
+    # What the latest run left behind.
+
+    def parameters(self) -> Parameters:
+        return self.layout.unpack_parameters(self._work["a"], self._work["u"], self._work.rank)
+
+    def last_step(self) -> Parameters:
+        return self.layout.unpack_parameters(self._work["da"], self._work["du"], self._work.rank)
+
+    def slopes(self) -> Array:
+        return self.layout.slopes(self._work["u"])
+
+    def index(self) -> Array:
+        return self.layout.grid.unpack(self._cells["z"])
+
+    def score(self) -> Array:
+        """Return each row's weighted score in the index."""
+        return self.layout.grid.unpack(self._cells["s"])
+
+    def curvature(self) -> Array:
+        return self.layout.grid.unpack(self._cells["w"])

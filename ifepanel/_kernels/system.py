@@ -1,0 +1,201 @@
+"""Solve the Newton system, with the rows eliminated."""
+
+from __future__ import annotations
+
+import math
+
+from ifepanel._kernels.blocks import solve_small
+from ifepanel._kernels.hessian import TINY, TRIANGLE, invert_root
+from ifepanel._kernels.jit import inner
+from ifepanel._kernels.objective import dot
+from ifepanel._kernels.passes import run_pass
+from ifepanel._kernels.simd import (
+    LANES,
+    Pointer,
+    accumulate,
+    call_fortran,
+    clear,
+    copy,
+    load,
+    shift,
+)
+from ifepanel._kernels.table import (
+    AT_GRADIENT,
+    BUILD,
+    GRADIENT,
+    PENALTY,
+    PRODUCT,
+    PULL,
+    STEP,
+    STOP,
+    Work,
+)
+
+MIN_DAMPING = 1e-12
+_MAX_DAMPING = 1e12
+ROUGH = 1e-2  # the loosest accuracy of conjugate gradients
+_FEW_STEPS = 8
+
+
+@inner
+def _add_multiple(target: Pointer, factor: float, source: Pointer, n: int) -> None:
+    for j in range(n // LANES):
+        accumulate(target, j, factor * load(source, j))
+    for i in range(n // LANES * LANES, n):
+        target[i] += factor * source[i]
+
+
+@inner
+def _assemble(work: Work) -> None:
+    """Move the sums of a BUILD pass to the diagonal, and to the matrix or the preconditioner."""
+    q, columns, m, sums = work.q, work.columns, work.m, work.partial
+    matrix, at = shift(sums, work.at_matrix), work.at_blocks
+    for r in range(q):
+        for s in range(r + 1):
+            for t in range(columns):
+                entry, here = sums[at + t], r * columns + t
+                if r == s:
+                    entry += work.orders[PENALTY] if r < work.rank else TINY
+                    work.diagonal[here] = entry + TINY
+                if work.direct:
+                    matrix[here * m + s * columns + t] += entry
+                else:
+                    work.column_root[(t // LANES * q * q + r * q + s) * LANES + t % LANES] = entry
+            at += columns
+    for i in range(q * columns, m):
+        work.diagonal[i] = sums[work.at_diagonal + i - q * columns] + TINY
+    if work.direct:
+        for k in range(work.k):
+            mixed = shift(sums, work.at_mixed + k * q * columns)
+            _add_multiple(shift(matrix, (m - work.k + k) * m), 1.0, mixed, q * columns)
+    else:
+        for block in range((columns + LANES - 1) // LANES):
+            invert_root(shift(work.column_root, block * q * q * LANES), q)
+
+
+@inner
+def _fix_gauge(work: Work) -> int:
+    """List the directions that leave the objective unchanged, and return their count.
+
+    Their outer products are added to the Schur complement, which makes it regular.
+    Damping takes care of any that further effects or a disconnected panel add.
+    """
+    rank, columns, size = work.rank, work.columns, work.q * work.columns
+    penalised, count = work.orders[PENALTY] > 0, 0
+    for s in range(work.q):
+        for r in range(rank + work.row_effects):
+            rotation = s < r < rank
+            if penalised and not rotation and min(r, s) < rank:
+                continue
+            vector = shift(work.gauge, count * size)
+            count += 1
+            clear(vector, size)
+            for t in range(columns):
+                vector[s * columns + t] = work.u[r * columns + t] if r < rank else 1.0
+                if penalised and rotation:
+                    vector[r * columns + t] = -work.u[s * columns + t]
+            length = TINY
+            for i in range(size):
+                length += vector[i] * vector[i] * work.diagonal[i]
+            scale = 1 / math.sqrt(length)
+            for i in range(size):
+                vector[i] *= work.diagonal[i] * scale
+            for i in range(size * work.direct):
+                row = shift(work.partial, work.at_matrix + i * work.m)
+                _add_multiple(row, vector[i], vector, i + 1)
+    return count
+
+
+@inner
+def _precondition(work: Work, values: Pointer, out: Pointer) -> None:
+    q, columns = work.q, work.columns
+    for first in range(0, columns, LANES):
+        count = min(LANES, columns - first)
+        clear(work.small, q * LANES)
+        for r in range(q):
+            copy(shift(work.small, r * LANES), shift(values, r * columns + first), count)
+        solve_small(shift(work.column_root, first * q * q), q, work.small)
+        for r in range(q):
+            copy(shift(out, r * columns + first), shift(work.small, r * LANES), count)
+    for i in range(q * columns, work.m):
+        out[i] = values[i] / work.diagonal[i]
+
+
+@inner
+def _conjugate_gradients(work: Work, n_gauge: int, damping: float, accuracy: float) -> bool:
+    """Solve for ``du`` without forming the matrix; False on meeting negative curvature."""
+    m, residual, search, image = work.m, work.residual, work.direction, work.image
+    copy(residual, work.rhs, m)
+    clear(search, m)
+    goal, previous, size = 0.0, 1.0, work.q * work.columns
+    # Far from the optimum, a truncated solve gains as much as a full one.
+    for step in range(_FEW_STEPS if accuracy >= ROUGH else 2 * m + 20):
+        _precondition(work, residual, image)
+        left = dot(residual, image, m)
+        goal = goal if step else accuracy * left
+        if left <= goal or work.control[STOP]:
+            break
+        _add_multiple(image, left / previous, search, m)
+        copy(search, image, m)
+        previous = left
+        run_pass(work, PRODUCT)
+        copy(image, shift(work.partial, AT_GRADIENT), m)  # minus the matrix times the search vector
+        _add_multiple(image, -work.orders[PENALTY], search, work.rank * work.columns)
+        for i in range(m):
+            image[i] -= damping * work.diagonal[i] * search[i]
+        for i in range(n_gauge):
+            vector = shift(work.gauge, i * size)
+            _add_multiple(image, -dot(vector, search, size), vector, size)
+        curvature = -dot(search, image, m)
+        if not curvature > 0:
+            return False
+        _add_multiple(work.du, left / curvature, search, m)
+        _add_multiple(residual, left / curvature, image, m)
+    return True
+
+
+@inner
+def _factorise(work: Work, damping: float) -> bool:
+    m = work.m
+    copy(work.root, shift(work.partial, work.at_matrix), m * m)
+    for i in range(m):
+        work.root[i * m + i] += damping * work.diagonal[i]
+    return call_fortran(work.potrf, TRIANGLE, m, work.root, m, 0) == 0
+
+
+@inner
+def build(work: Work) -> int:
+    """Eliminate the rows, and return the number of gauge directions."""
+    run_pass(work, BUILD)
+    _assemble(work)
+    return _fix_gauge(work)
+
+
+@inner
+def solve(work: Work, n_gauge: int, fresh: bool, fallback: float, accuracy: float) -> float:
+    """Leave the Newton step in (da, du), measured, and return the damping that it needed.
+
+    Unless the system is ``fresh`` from ``build``, only its gradient is new. Where the
+    matrix is not positive definite, damping starts at ``fallback`` and rises. Only the
+    Schur complement is damped, as the row blocks are convex: a retry then costs no
+    new elimination.
+    """
+    m, damping = work.m, MIN_DAMPING
+    if not fresh:
+        run_pass(work, GRADIENT)
+    copy(work.rhs, shift(work.partial, AT_GRADIENT), m)
+    _add_multiple(work.rhs, -work.orders[PULL], work.u, work.rank * work.columns)
+    clear(work.du, m)
+    while m and damping < _MAX_DAMPING:
+        if not work.direct:
+            if _conjugate_gradients(work, n_gauge, damping, accuracy):
+                break
+        elif not fresh or _factorise(work, damping):
+            copy(work.du, work.rhs, m)
+            call_fortran(work.potrs, TRIANGLE, m, 1, work.root, m, work.du, m, 0)
+            break
+        clear(work.du, m)
+        damping = max(3 * damping, fallback)
+    copy(work.direction, work.du, m)
+    run_pass(work, STEP)
+    return damping

@@ -1,0 +1,93 @@
+"""The table of sizes and addresses through which a kernel sees its memory, as ``work``.
+
+Kernels see a panel as *rows* (the longer dimension) by *columns*. Rows come in
+*blocks* of eight, one to a vector lane, and a *slot* is one vector of cells. In a
+``dense`` layout slot j of every block is column j. Otherwise each row's cells are
+packed to the left, and ``column`` gives each cell's column.
+
+``a`` holds each block's ``p`` row parameters: the loadings, an additive effect if
+any, and the slopes on ``n_trends`` covariates. ``u`` holds ``m`` numbers: the ``q``
+column parameters, each as a run over the columns; the levels of ``n_extras`` further
+effects; and the ``k`` slopes.
+
+A pass over the panel goes by *chunks* of blocks. Each leaves its sums in its own part
+of ``partial``, and these are added in order, so threads cannot change any rounding.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numba import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import infer_getattr, lower_getattr_generic, register_model
+
+from ifepanel._kernels import simd
+
+Work = Any
+
+SIZES = [
+    "blocks", "chunks", "columns", "longest", "dense", "weighted", "has_offset",
+    "k", "rank", "p", "q", "m", "row_effects", "n_trends", "n_extras", "direct", "width",
+    "at_blocks", "at_diagonal", "at_mixed", "at_matrix", "partial_size",
+]  # fmt: skip
+ROUTINES = ["loss", "passes", "gemv", "syrk", "potrf", "potrs"]
+INDICES = [
+    "start", "chunk_start", "column", "lanes", "extra_levels", "extra_values",
+    "control", "lines", "wide",
+]  # fmt: skip
+BUFFERS = [
+    "x", "offset", "weights", "trends", "y", "z", "s", "w",
+    "a", "u", "da", "du", "a_trial", "u_trial", "row_root", "column_root", "regular",
+    "orders", "partial", "diagonal", "gauge", "root", "rhs", "residual", "image",
+    "direction", "ones", "dz", "cell_a", "cell_b", "staged", "tally", "cross", "scaled", "small",
+]  # fmt: skip
+FIELDS = {
+    **dict.fromkeys(SIZES + ROUTINES, types.int64),
+    **dict.fromkeys(INDICES, simd.indices),
+    **dict.fromkeys(BUFFERS, simd.doubles),
+}
+
+# The passes.
+EVALUATE, BUILD, GRADIENT, PRODUCT, STEP, SLOPE = range(6)
+# Entries of ``control``: whether to stop, and the address of a function that shares out a pass.
+STOP, TEAM = range(2)
+# Entries of ``orders``, which a pass reads. A LINEAR system has its gradient in y, not in s.
+PENALTY, PULL, EXACT, LINEAR, RADIUS, SLACK, CENTRE, FREE = range(8)
+# The first entries of a chunk's ``partial``: two sums and two maxima. Its gradient follows.
+TOTAL, NOISE, MOVE, REACH, AT_GRADIENT = 0, 1, 2, 3, 8
+
+
+class _TableType(simd.PointerType):
+    pass
+
+
+register_model(_TableType)(simd.PointerModel)
+table = _TableType("table", types.int64)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _TableType
+
+    def generic_resolve(self, kind: Any, name: str) -> Any:
+        return FIELDS.get(name)
+
+
+@lower_getattr_generic(_TableType)
+def _read_field(context: Any, builder: Any, kind: Any, work: Any, name: str) -> Any:
+    place = context.get_constant(types.int64, list(FIELDS).index(name))
+    value = builder.load(simd.offset(builder, work, place), typ=context.get_value_type(types.int64))
+    # The table never changes during a call, so the compiler may keep its entries in registers.
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
+@simd.primitive(table)
+def unpack(builder: Any, address: Any) -> Any:
+    return address
+
+
+@simd.primitive(simd.indices)
+def indices_at(builder: Any, address: Any) -> Any:
+    return address

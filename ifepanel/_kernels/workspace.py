@@ -1,0 +1,174 @@
+"""The memory that the kernels work in, allocated once for a run of fits."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba.extending import get_cython_function_address
+
+from ifepanel._arrays import Array
+from ifepanel._kernels import grid, table, team
+from ifepanel._kernels.blocks import FEW_SLOPES
+from ifepanel._kernels.layout import Layout
+from ifepanel._kernels.losses import LOSSES
+from ifepanel._kernels.passes import run_chunk
+from ifepanel._kernels.simd import LANES
+
+_CROSS_WIDTH = 33  # vectors gathered for one rank-k update; odd, or they share cache sets
+_MAX_DIRECT = 1000
+_CHUNK_CELLS, _MAX_CHUNKS = 50_000, 64
+# The work in a step, in cells times squared parameters, from which Ctrl-C must reach inside it.
+_LONG_STEP = 5e6
+
+
+@functools.cache
+def _routines() -> dict[str, int]:
+    homes = {"gemv": "blas", "syrk": "blas", "potrf": "lapack", "potrs": "lapack"}
+    addresses = {
+        name: get_cython_function_address(f"scipy.linalg.cython_{home}", f"d{name}")
+        for name, home in homes.items()
+    }
+    return {**addresses, "passes": run_chunk().address}
+
+
+def _prefers_direct(layout: Layout, p: int, q: int, m: int) -> bool:
+    """Weigh one factorisation of the Schur complement against conjugate gradients."""
+    factorise = layout.grid.blocks * LANES * p * m * m / 2 + m**3 / 6
+    one_product = layout.grid.cells * (p + q + layout.k + 2 * len(layout.extras))
+    # Poisson weights span many orders of magnitude, which slows conjugate gradients.
+    products = 1500 if layout.panel.family.name == "poisson" else 75
+    return 0 < m <= _MAX_DIRECT and factorise <= products * one_product
+
+
+def _sizes(layout: Layout, rank: int) -> dict[str, int]:
+    shape, k = layout.grid, layout.k
+    p, q = rank + layout.row_effects + layout.n_trends, rank + layout.column_effects
+    m = q * shape.columns + sum(layout.level_counts) + k
+    direct = _prefers_direct(layout, p, q, m)
+    at_blocks = table.AT_GRADIENT + m
+    at_diagonal = at_blocks + q * (q + 1) // 2 * shape.columns
+    at_mixed = at_diagonal + m - q * shape.columns
+    at_matrix = at_mixed + direct * k * q * shape.columns
+    partial_size = -(-(at_matrix + direct * m * m) // LANES) * LANES
+    # Chunks depend on the problem alone. Their sums must stay small beside the cells.
+    chunks = min(
+        shape.cells // _CHUNK_CELLS, shape.cells // partial_size, shape.blocks, _MAX_CHUNKS
+    )
+    return {
+        "blocks": shape.blocks,
+        "chunks": max(chunks // 2 * 2, 1),
+        "columns": shape.columns,
+        "longest": shape.longest,
+        "dense": shape.dense,
+        "weighted": len(layout.weights) > 0,
+        "has_offset": len(layout.offset) > 0,
+        "k": k,
+        "rank": rank,
+        "p": p,
+        "q": q,
+        "m": m,
+        "row_effects": layout.row_effects,
+        "n_trends": layout.n_trends,
+        "n_extras": len(layout.extras),
+        "direct": direct,
+        "width": max(min(_CROSS_WIDTH, shape.blocks * p), p),
+        "at_blocks": at_blocks,
+        "at_diagonal": at_diagonal,
+        "at_mixed": at_mixed,
+        "at_matrix": at_matrix,
+        "partial_size": partial_size,
+    }
+
+
+def cell_buffers(layout: Layout) -> dict[str, Array]:
+    """Return the buffers with one entry for each cell, which workspaces of any rank can share."""
+    return {name: grid.allocate(layout.grid.cells) for name in ("y", "z", "s", "w")}
+
+
+class Workspace:
+    """The buffers for one layout and rank, and the tables of their addresses."""
+
+    def __init__(self, layout: Layout, rank: int, cells: dict[str, Array]) -> None:
+        self.layout, self.rank, self.sizes = layout, rank, _sizes(layout, rank)
+        shape, size = layout.grid, self.sizes
+        p, q, m, rows = size["p"], size["q"], size["m"], shape.blocks * LANES
+        lengths = {
+            **dict.fromkeys(["a", "da", "a_trial"], rows * p),
+            **dict.fromkeys(["u", "du", "u_trial", "diagonal"], m),
+            **dict.fromkeys(["rhs", "residual", "direction", "image"], m),
+            "root": size["direct"] * m * m,
+            "regular": rows,
+            "row_root": rows * p * p,
+            "column_root": (not size["direct"]) * (shape.columns + LANES) * q * q,
+            "gauge": (rank + layout.row_effects) * q * q * shape.columns,
+            "partial": size["chunks"] * size["partial_size"],
+            "orders": LANES,
+            "ones": shape.longest,
+            "small": q * LANES,
+        }
+        cuts = np.linspace(0, shape.start[-1], size["chunks"] + 1)
+        self.buffers = {
+            **cells,
+            **{name: grid.allocate(length) for name, length in lengths.items()},
+            **{name: getattr(layout, name) for name in ("x", "offset", "weights", "trends")},
+            "start": shape.start,
+            "column": shape.column,
+            "chunk_start": grid.indices(np.searchsorted(shape.start, cuts)),
+            "lanes": grid.indices(np.arange(size["direct"] * shape.longest * LANES) % LANES),
+            "extra_levels": grid.indices([levels.ctypes.data for levels, _ in layout.extras]),
+            "extra_values": grid.indices(
+                [0 if values is None else values.ctypes.data for _, values in layout.extras]
+            ),
+            "control": grid.indices([0, 0]),
+            "wide": grid.indices(
+                [not shape.dense] * rank
+                + [False] * layout.row_effects
+                + [True] * layout.n_trends
+                + [not shape.dense] * q
+            ),
+        }
+        self["ones"][:] = 1
+        self._members: list[dict[str, Array]] = []
+        self._addresses: list[int] = []
+        self._add_member()
+        parameters = p + q + layout.k + len(layout.extras)
+        self._is_long = shape.cells * (parameters + 4) ** 2 > _LONG_STEP
+
+    def __getitem__(self, name: str) -> Array:
+        return self.buffers[name]
+
+    def _add_member(self) -> None:
+        """Give one more thread its own scratch space, and a table that points to it."""
+        size, block = self.sizes, self.sizes["longest"] * LANES
+        lines, direct = size["p"] + size["q"], size["direct"]
+        lengths = {
+            **dict.fromkeys(["dz", "cell_a", "cell_b"], block),
+            "staged": (not size["dense"]) * lines * block,
+            "tally": size["dense"] * size["at_matrix"] * LANES,
+            "cross": direct * size["m"] * size["width"] * LANES,
+            "scaled": direct * (size["k"] > FEW_SLOPES) * size["k"] * block,
+        }
+        own = {name: grid.allocate(length) for name, length in lengths.items()}
+        own["lines"] = grid.indices([self["ones"].ctypes.data] * lines)
+        fields = {name: array.ctypes.data for name, array in {**self.buffers, **own}.items()}
+        fields |= {**size, **_routines(), "loss": LOSSES[self.layout.panel.family.name]().address}
+        own["table"] = grid.indices([fields[name] for name in table.FIELDS])
+        self._members.append(own)
+        self._addresses.append(own["table"].ctypes.data)
+
+    def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a kernel on this memory, with as many threads as the problem and the caller allow."""
+        if not self._is_long:
+            return kernel(self._addresses[0], *arguments)
+        threads = min(team.cores(), self.sizes["chunks"])
+        while len(self._members) < threads:
+            self._add_member()
+        return team.run(
+            functools.partial(kernel, self._addresses[0], *arguments),
+            control=self["control"],
+            tables=self._addresses[:threads],
+            chunks=self.sizes["chunks"],
+        )

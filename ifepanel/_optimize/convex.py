@@ -1,0 +1,46 @@
+"""The fit without factors: a convex problem, and the ground for every start."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ifepanel._kernels import MAXITER, Solution, Solver, Stopping
+from ifepanel._optimize import separation
+from ifepanel._parameters import Parameters
+
+# Once the estimate is known to exist, a long walk is an extreme row on its way, not divergence.
+PATIENT = Stopping(patience=MAXITER)
+
+
+def _constant_start(solver: Solver) -> Parameters:
+    layout, panel = solver.layout, solver.panel
+    level, zero = panel.family.level(panel.y, panel.offset), Parameters.zero(panel)
+    if panel.additive or not level:
+        return zero.raised(panel, level)
+    return replace(zero, slopes=layout.basis @ (layout.basis.T @ panel.x.mean(axis=0)) * level)
+
+
+def _start(solver: Solver) -> Parameters:
+    """Start from a constant, or from a regression if offsets or counts span a wide range."""
+    panel, constant = solver.panel, _constant_start(solver)
+    if panel.family.binary and np.abs(panel.offset).max() > 5:
+        target, weights = -panel.offset, np.ones(len(panel.y))
+    elif panel.family.name == "poisson":
+        weights = np.maximum(panel.y, 0.5 * panel.y[panel.y > 0].min())
+        target = np.log(weights) - panel.offset
+    else:
+        return constant
+    regression = solver.least_squares(target, panel.weighted(weights))
+    return regression if solver.evaluate(regression) < solver.evaluate(constant) else constant
+
+
+def fit_without_factors(solver: Solver) -> Solution:
+    """Solve the convex problem, and raise SeparationError if slopes run off in it."""
+    solution = solver.newton(_start(solver), 0.0, separation.WATCHFUL)
+    if solution.converged or not solver.family.extremes:
+        return solution
+    if solver.layout.k and separation.by_regressors(solver.panel):
+        raise separation.SeparationError(solver.panel)
+    return solver.newton(solution.theta, 0.0, PATIENT)

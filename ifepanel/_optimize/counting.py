@@ -1,0 +1,69 @@
+"""Count the free parameters in the effects, and check that a panel has room for them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ifepanel._panel import Panel, linked_parts
+
+
+def count_effects(panel: Panel, rank: int) -> int:
+    """Count the free parameters in the loadings, factors and additive effects.
+
+    With further effects this is an upper bound, since it finds only the redundancies
+    between two of them at a time.
+    """
+    slopes = {effect.side: len(effect.lines) for effect in panel.absorbed}
+    per_entity, per_period = rank + panel.entity_effects, rank + panel.time_effects
+    count = 0
+    for side, codes, each in (
+        ("entity", panel.entity, per_entity),
+        ("time", panel.time, per_period),
+    ):
+        each += slopes.get(side, 0)
+        rows = len(codes) // (panel.n_entities if side == "entity" else panel.n_periods)
+        sizes = np.full(len(codes) // rows, rows) if panel.balanced else np.bincount(codes)
+        count += np.minimum(sizes, each).sum()
+    if per_entity and per_period:
+        entities, periods = (np.bincount(part) for part in panel.components())
+        count -= np.minimum(entities, per_period) @ np.minimum(periods, per_entity)
+    earlier = [panel.entity] * panel.entity_effects + [panel.time] * panel.time_effects
+    for effect in (effect for effect in panel.absorbed if effect.side is None):
+        count += np.minimum(np.bincount(effect.codes), len(effect.lines)).sum()
+        count -= max((linked_parts(effect.codes, c)[0].max() + 1 for c in earlier), default=0)
+        earlier.append(effect.codes)
+    return int(count)
+
+
+def identifies(panel: Panel, rank: int) -> bool:
+    """Say whether the effects leave more observations than there are slopes."""
+    slopes = {effect.side: len(effect.lines) for effect in panel.absorbed}
+    room = min(
+        panel.n_periods - panel.entity_effects - slopes.get("entity", 0),
+        panel.n_entities - panel.time_effects - slopes.get("time", 0),
+    )
+    return rank < room and len(panel.y) > count_effects(panel, rank) + panel.x.shape[1]
+
+
+def most_factors(panel: Panel, ceiling: int) -> int:
+    """Return the largest identified factor count up to ``ceiling``, or -1."""
+    rank = min(ceiling, panel.n_periods, panel.n_entities)
+    while rank >= 0 and not identifies(panel, rank):
+        rank -= 1
+    return rank
+
+
+def check_rank(panel: Panel, rank: int, option: str = "n_factors") -> None:
+    most = most_factors(panel, rank)
+    if most == rank:
+        return
+    size = f"{panel.n_entities} entities, {panel.n_periods} periods and {len(panel.y)} rows"
+    if most < 0:
+        raise ValueError(
+            f"A panel of {size} is too small for this model: it has as many parameters as "
+            "observations. Use fewer regressors, effects and factors, or more data."
+        )
+    raise ValueError(
+        f"Too many factors: {option}={rank}, but a panel of {size} identifies at most {most} "
+        "here. Use fewer factors."
+    )

@@ -1,0 +1,63 @@
+"""Choose a light penalty for a Poisson model whose effects run off without one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ifepanel._kernels import Solution, Solver, Stopping
+from ifepanel._optimize.search import EndPoints, slope_errors
+
+_RUNGS = 5
+_STEADY = 0.25  # standard errors; the promise is a half
+
+
+def _effect(solver: Solver, heavier: Solution, lighter: Solution) -> float:
+    """Return the largest change in a slope, in standard errors."""
+    return float(
+        np.max(np.abs(heavier.theta.slopes - lighter.theta.slopes) / slope_errors(solver, heavier))
+    )
+
+
+def _descend_ladder(
+    solver: Solver, upper: Solution, lightest: float, stop: Stopping
+) -> tuple[Solution, Solution, float]:
+    """Divide the penalty by ten until that no longer moves the slopes."""
+    while True:
+        lower = solver.newton(upper.theta.revived(), upper.penalty / 10, replace(stop, warm_up=0))
+        effect = _effect(solver, upper, lower)
+        if effect <= _STEADY or lower.penalty < lightest or not lower.converged:
+            return upper, lower, effect
+        upper = lower
+
+
+def with_light_penalty(
+    solver: Solver,
+    base: Solution,
+    diverging: Solution,
+    run: Callable[[float], EndPoints],
+    stop: Stopping,
+) -> tuple[EndPoints, float]:
+    """Return the end points at the heaviest steady penalty, and the effect of a tenth of it.
+
+    The first one tried is a tenth of the dispersion. That scales with the outcome, as
+    the likelihood does, so units change no slope.
+    """
+    # Where the diverging run stopped is arbitrary, so it chooses only the power of ten.
+    powers = np.clip(np.ceil(np.log10(abs(diverging.objective) / base.objective + 1e-300)), -5, 0)
+    penalty = float(0.1 * solver.dispersion(base.objective) * 10**powers)
+    lightest = 0.5 * penalty / 10 ** (_RUNGS - 1)
+    while True:
+        ends = run(penalty)
+        upper, lower, effect = _descend_ladder(solver, ends.best, lightest, stop)
+        if upper.penalty == penalty:
+            break
+        penalty = upper.penalty
+    # The penalty may have led round the ridge that the unpenalised runs followed.
+    free = solver.newton(lower.theta.revived(), 0.0, replace(stop, maxiter=40, warm_up=0))
+    if free.converged:
+        ends, effect = EndPoints(solver), 0.0
+        ends.add(free)
+    return ends, effect

@@ -1,0 +1,123 @@
+"""Decide whether additive effects or regressors can predict some rows perfectly.
+
+They can if some change of theirs moves each of those rows towards its outcome, and
+leaves the others where they are. That depends on the design and on which outcomes are
+zero, but not on offsets, weights, the size of a count, or the link.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ifepanel._arrays import Array
+from ifepanel._families import FAMILIES
+from ifepanel._kernels import Layout, Solver, Stopping
+from ifepanel._optimize.identification import find_dependencies
+from ifepanel._panel import Panel
+from ifepanel._parameters import Parameters
+
+# Soon after the gain ends, the scores of separated rows are still well above rounding.
+WATCHFUL = Stopping(patience=3)
+_FITTED_PERFECTLY = 1e-6
+
+
+class SeparationError(ValueError):
+    """The slopes of some regressors in this panel have no finite estimate."""
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__("Some regressors separate the outcome.")
+        self.panel = panel
+
+
+@dataclass(frozen=True)
+class Runaway:
+    """The rows that a fit predicts ``perfectly``, those still ``moving``, and the slopes' pace."""
+
+    perfectly: Array
+    moving: Array
+    drift: Array
+
+
+def _runaway(panel: Panel) -> Runaway | None:
+    """Fit the plainest model with the same separation; return None if it has an optimum."""
+    family = FAMILIES["logit" if panel.family.binary else "poisson"]
+    y = (panel.y > 0).astype(float)
+    panel = replace(panel, family=family, y=y, offset=np.zeros(len(y)), weights=None)
+    solver = Solver(Layout(panel))
+    if solver.newton(Parameters.zero(panel), 0.0, WATCHFUL).converged:
+        return None
+    step = solver.last_step()
+    perfectly = (np.abs(solver.score()) < _FITTED_PERFECTLY) & np.isin(y, family.extremes)
+    return Runaway(
+        perfectly=perfectly,
+        moving=perfectly & ((2 * y - 1) * step.index(panel) > 1e-3),
+        drift=np.abs(step.slopes) * panel.x.std(axis=0),
+    )
+
+
+def _two_way_overlap(panel: Panel) -> Array:
+    """Mask the rows that lie on a cycle of constraints between two effects' levels.
+
+    A positive outcome stops a_i + b_t from falling, and one below the top stops it rising.
+    """
+    first, second = panel.groupings
+    second = second + first.max() + 1
+    positive = panel.y > 0
+    below_top = ~positive if panel.family.binary else slice(None)
+    tails = np.concatenate([first[positive], second[below_top]])
+    heads = np.concatenate([second[positive], first[below_top]])
+    graph = sparse.csr_matrix((np.ones(len(tails), bool), (tails, heads)), (second.max() + 1,) * 2)
+    part = connected_components(graph, connection="strong")[1]
+    return part[first] == part[second]
+
+
+def unseparated(panel: Panel) -> Array:
+    """Mask the rows that the additive effects do not separate, alone or jointly."""
+    if not (panel.family.extremes and panel.additive) or panel.y.all():
+        return panel.varying_rows(panel.y)
+    keep = panel.varying_rows(panel.y)
+    has_slopes = any(effect.covariates.size for effect in panel.absorbed)
+    if not keep.any() or (len(panel.groupings) == 1 and not has_slopes):
+        return keep
+    panel = replace(panel, x=panel.x[:, :0])
+    if len(panel.groupings) == 2 and not has_slopes:
+        keep[keep] = _two_way_overlap(panel.subset(keep))
+        return keep
+    while keep.any() and (found := _runaway(panel.subset(keep))) and found.moving.any():
+        keep[keep] = ~found.moving
+    return keep
+
+
+def by_regressors(panel: Panel) -> Runaway | None:
+    """Return how the regressors separate a panel that its effects do not, or None.
+
+    An extreme value also fits its row perfectly, but then the other rows fix the slopes.
+    """
+    found = _runaway(panel)
+    if found is None or not found.moving.any():
+        return None
+    rest = ~found.perfectly
+    return found if not rest.any() or find_dependencies(panel.subset(rest)) else None
+
+
+def culprits(panel: Panel) -> tuple[Array, Array]:
+    """Return a few columns that suffice to separate a panel, and the rows that they separate."""
+
+    def using(columns: Array) -> Runaway | None:
+        return by_regressors(replace(panel, x=panel.x[:, columns]))
+
+    found = by_regressors(panel)
+    assert found is not None
+    columns, size = np.argsort(-found.drift, kind="stable"), 1
+    while size < len(columns) and not (fewer := using(columns[:size])):
+        size *= 2
+    if size < len(columns) and fewer:
+        columns, found = columns[:size], fewer
+    for column in columns[::-1] if 1 < len(columns) <= 16 else []:
+        if len(columns) > 1 and (fewer := using(columns[columns != column])):
+            columns, found = columns[columns != column], fewer
+    return np.sort(columns), found.moving

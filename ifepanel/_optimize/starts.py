@@ -1,0 +1,117 @@
+"""Places from which to look for an optimum."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._kernels import Layout, Solver, Stopping
+from ifepanel._optimize.convex import fit_without_factors
+from ifepanel._optimize.nuclear import grow, index_size, leading, relax, two_way_fit
+from ifepanel._parameters import Parameters
+
+_FEW_STEPS = Stopping(tol=1.0, maxiter=8, settled=np.inf)
+
+
+class Starts:
+    """Makes starts of one rank, each from ``base``, the fit without factors, or from an optimum."""
+
+    def __init__(self, solver: Solver, base: Parameters, rank: int, penalty: float) -> None:
+        self.solver, self.base, self.rank, self.penalty = solver, base, rank, penalty
+        self.size = index_size(solver, base)
+        self._two_way: Parameters | None = None
+
+    def _filled(self, theta: Parameters) -> Parameters:
+        return grow(self.solver, theta, self.rank - theta.rank, self.penalty)
+
+    def nuclear(self, *, exact: bool = False) -> Parameters:
+        """Return the paper's start. Gradient descent ends near it, so needs it ``exact``."""
+        limit = self.rank + (10 if exact else 1)
+        relaxed = relax(self.solver, self.base, lambda _: self.rank, limit, tight=exact)
+        self._two_way = relaxed.two_way
+        if self.solver.panel.components()[0].any():
+            return self._part_by_part(relaxed.theta.slopes)
+        return self._filled(relaxed.theta.truncated(self.rank))
+
+    def _part_by_part(self, slopes: Array) -> Parameters:
+        """Give each part of a disconnected panel its own factors; one start would serve only one."""
+        panel = self.solver.panel.at_slopes(slopes)
+        theta, (entities, periods) = self._effects_at(Solver(Layout(panel))), panel.components()
+        loadings, factors = (
+            np.zeros((len(entities), self.rank)),
+            np.zeros((len(periods), self.rank)),
+        )
+        for part in range(entities.max() + 1):
+            rows = entities[panel.entity] == part
+            own = panel.subset(rows)
+            count = min(self.rank, own.n_entities, own.n_periods)
+            grown = grow(Solver(Layout(own)), theta.subset(panel, rows), count, self.penalty)
+            loadings[entities == part, :count] = grown.loadings
+            factors[periods == part, :count] = grown.factors
+        return replace(theta.extended(loadings, factors), slopes=slopes)
+
+    @staticmethod
+    def _effects_at(solver: Solver) -> Parameters:
+        panel = solver.panel
+        return fit_without_factors(solver).theta if panel.additive else Parameters.zero(panel)
+
+    def at_slopes(self, slopes: Array) -> Parameters:
+        """Let the factors explain what these slopes leave."""
+        solver = Solver(Layout(self.solver.panel.at_slopes(slopes)))
+        theta = grow(solver, self._effects_at(solver), self.rank, self.penalty)
+        return replace(solver.newton(theta, self.penalty, _FEW_STEPS).theta, slopes=slopes)
+
+    def two_way(self) -> Parameters:
+        """Take the two-way slopes, and turn the effects that the model lacks into factors."""
+        panel = self.solver.panel
+        fit = self._two_way or two_way_fit(self.solver, self.base)[0]
+        spare_entity, spare_time = (not panel.entity_effects), (not panel.time_effects)
+        theta = replace(
+            fit,
+            loadings=np.column_stack(
+                [fit.entity_effects * spare_entity, np.ones(panel.n_entities)]
+            ),
+            factors=np.column_stack([np.ones(panel.n_periods), fit.time_effects * spare_time]),
+            entity_effects=fit.entity_effects * panel.entity_effects,
+            time_effects=fit.time_effects * panel.time_effects,
+        )
+        theta = theta.truncated(self.rank, above=1e-6 * self.size)
+        while theta.rank < self.rank - 1:  # one factor at a time
+            theta = grow(self.solver, theta, 1, self.penalty)
+            theta = self.solver.newton(theta, self.penalty, _FEW_STEPS).theta
+        return self._filled(theta)
+
+    def _with_noise(
+        self, theta: Parameters, count: int, share: float, rng: np.random.Generator
+    ) -> Parameters:
+        n, t = len(theta.loadings), len(theta.factors)
+        spread = np.sqrt(share * self.size / np.sqrt(n * t * count))
+        # Random means let a factor begin as a level, which real data often want.
+        loadings, factors = (rng.normal(rng.normal(size=count), 1.0, (k, count)) for k in (n, t))
+        return theta.extended(spread * loadings, spread * factors)
+
+    def random(self, rng: np.random.Generator) -> Parameters:
+        return self._with_noise(self.base, self.rank, 1.0, rng)
+
+    def annealed(self, rng: np.random.Generator) -> Parameters:
+        """Take a few steps from a small random start, under a heavier penalty."""
+        self.solver.evaluate(self.base)
+        norm = leading(self.solver.panel, self.solver.score(), 1)[1][0]
+        heavier = max(10 * self.penalty, norm * 10 ** rng.uniform(-3, -1))
+        start = self._with_noise(self.base, self.rank, 0.01, rng)
+        return self.solver.newton(start, heavier, _FEW_STEPS).theta.revived()
+
+    def swapped(self, best: Parameters, rng: np.random.Generator) -> Parameters:
+        """Replace one factor of an optimum by noise."""
+        others = np.arange(self.rank) != rng.integers(self.rank)
+        return self._with_noise(best.truncated().select(others), 1, 0.1, rng)
+
+    def rotated(self, best: Parameters, extra: int, rng: np.random.Generator) -> Parameters:
+        """Fit ``extra`` factors more, which lets a run pass round a ridge, and drop as many."""
+        extra = min(extra, min(len(best.loadings), len(best.factors)) - self.rank)
+        start = self._with_noise(best, extra, 0.01, rng)
+        wider = self.solver.newton(start, self.penalty, _FEW_STEPS).theta.truncated()
+        kept = np.linalg.qr(rng.normal(size=(wider.rank, self.rank)))[0]
+        return replace(wider, loadings=wider.loadings @ kept, factors=wider.factors @ kept)

@@ -1,0 +1,151 @@
+"""A full set of parameters, and the ways to rotate, cut and extend its factors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._panel import Panel
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Slopes (K), loadings (N x R), factors (T x R) and additive effects (zero if absent).
+
+    ``absorbed`` has, for each further effect, a row for each level and a column for each line.
+    """
+
+    slopes: Array
+    loadings: Array
+    factors: Array
+    entity_effects: Array
+    time_effects: Array
+    absorbed: tuple[Array, ...] = ()
+
+    @classmethod
+    def zero(cls, panel: Panel) -> Parameters:
+        n, t = panel.n_entities, panel.n_periods
+        return cls(
+            slopes=np.zeros(panel.x.shape[1]),
+            loadings=np.zeros((n, 0)),
+            factors=np.zeros((t, 0)),
+            entity_effects=np.zeros(n),
+            time_effects=np.zeros(t),
+            absorbed=tuple(np.zeros((e.n_levels, len(e.lines))) for e in panel.absorbed),
+        )
+
+    @property
+    def rank(self) -> int:
+        return self.loadings.shape[1]
+
+    def effects(self, panel: Panel, *, ordered: bool = True) -> Array:
+        """Return the part of the index that is not regressors or offset.
+
+        New rows are not ``ordered``: they may repeat cells, or come in any order.
+        """
+        left = np.column_stack([self.loadings, self.entity_effects, np.ones(len(self.loadings))])
+        right = np.column_stack([self.factors, np.ones(len(self.factors)), self.time_effects])
+        if ordered and panel.balanced:
+            values = (left @ right.T).ravel()
+        else:
+            values = self.entity_effects[panel.entity] + self.time_effects[panel.time]
+            for loading, factor in zip(self.loadings.T, self.factors.T, strict=True):
+                values += loading[panel.entity] * factor[panel.time]
+        for effect, levels in zip(panel.absorbed, self.absorbed, strict=True):
+            for line, own in zip(effect.lines, levels.T, strict=True):
+                values += own[effect.codes] if line is None else own[effect.codes] * line
+        return values
+
+    def index(self, panel: Panel) -> Array:
+        values = self.effects(panel)
+        values += panel.x.dot(self.slopes)
+        values += panel.offset
+        return values
+
+    def subset(self, panel: Panel, keep: Array) -> Parameters:
+        """Return the parameters of ``panel.subset(keep)``."""
+        entities, periods = np.unique(panel.entity[keep]), np.unique(panel.time[keep])
+        pairs = zip(panel.absorbed, self.absorbed, strict=True)
+        return Parameters(
+            slopes=self.slopes,
+            loadings=self.loadings[entities],
+            factors=self.factors[periods],
+            entity_effects=self.entity_effects[entities],
+            time_effects=self.time_effects[periods],
+            absorbed=tuple(levels[np.unique(effect.codes[keep])] for effect, levels in pairs),
+        )
+
+    def raised(self, panel: Panel, level: float) -> Parameters:
+        """Add a constant to the index, through the first additive effect if there is one."""
+        if panel.entity_effects:
+            return replace(self, entity_effects=self.entity_effects + level)
+        if panel.time_effects:
+            return replace(self, time_effects=self.time_effects + level)
+        if not panel.absorbed:
+            return self
+        first = self.absorbed[0].copy()
+        first[:, 0] += level
+        return replace(self, absorbed=(first, *self.absorbed[1:]))
+
+    def svd(self) -> tuple[Array, Array, Array]:
+        """Return U, s, V of the interactive part, without forming it."""
+        if self.rank == 0:
+            return self.loadings, np.zeros(0), self.factors
+        left, left_core = np.linalg.qr(self.loadings)
+        right, right_core = np.linalg.qr(self.factors)
+        u, values, vt = np.linalg.svd(left_core @ right_core.T)
+        return left @ u, values, right @ vt.T
+
+    def truncated(self, rank: int | None = None, *, above: float | None = None) -> Parameters:
+        """Keep up to ``rank`` factors, with singular values ``above`` a floor, at equal scale."""
+        u, values, v = self.svd()
+        root = np.sqrt((values if above is None else values[values > above])[:rank])
+        return replace(self, loadings=u[:, : len(root)] * root, factors=v[:, : len(root)] * root)
+
+    def select(self, factors: Array | slice) -> Parameters:
+        return replace(self, loadings=self.loadings[:, factors], factors=self.factors[:, factors])
+
+    def active(self) -> Parameters:
+        """Leave out the factors that a penalty has shrunk to zero."""
+        theta = self.truncated()
+        values = (theta.factors**2).sum(axis=0)
+        return theta.select(values > 1e-7 * values.max(initial=0.0))
+
+    def revived(self) -> Parameters:
+        """Return a start in which no factor is zero, a saddle point that Newton cannot leave."""
+        active = self.active()
+        rng, missing = np.random.default_rng(0), self.rank - active.rank
+        sides = (self.loadings, self.factors)
+        return active.extended(*(0.1 * rng.standard_normal((len(s), missing)) for s in sides))
+
+    def normalised(self, entity_effects: bool, time_effects: bool) -> Parameters:
+        """Return the same index with F'F/T = I, factors by strength, and fixed signs.
+
+        Means go to the additive effects, and the overall level to the entities'.
+        """
+        a, g = self.loadings, self.factors
+        entity, time = self.entity_effects, self.time_effects
+        if entity_effects:
+            entity, g = entity + a @ g.mean(axis=0), g - g.mean(axis=0)
+        if time_effects:
+            time, a = time + g @ a.mean(axis=0), a - a.mean(axis=0)
+        if entity_effects and time_effects:
+            entity, time = entity + time.mean(), time - time.mean()
+        u, values, v = replace(self, loadings=a, factors=g).svd()
+        scale = np.sqrt(len(v)) * np.where(v.max(axis=0) >= -v.min(axis=0), 1, -1)
+        return replace(
+            self,
+            loadings=u * values / scale,
+            factors=v * scale,
+            entity_effects=entity,
+            time_effects=time,
+        )
+
+    def extended(self, loadings: Array, factors: Array) -> Parameters:
+        return replace(
+            self,
+            loadings=np.hstack([self.loadings, loadings]),
+            factors=np.hstack([self.factors, factors]),
+        )

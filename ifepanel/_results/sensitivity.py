@@ -1,0 +1,146 @@
+"""The slopes under other numbers of factors, and other penalties."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ifepanel._arrays import Array
+from ifepanel._commands.correct import METHODS
+from ifepanel._commands.diagnose import NEARLY_ABSORBED, shares_left
+from ifepanel._commands.fit import AbsorbedError
+from ifepanel._kernels import single_blas_thread
+from ifepanel._messages import check_alpha, check_choice, warn
+from ifepanel._present import plots
+from ifepanel._present.summary import Summary, sensitivity_table
+from ifepanel._results.fit import IFEResults
+from ifepanel._saving import Storable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Key = tuple[int, float | None]
+
+
+class Sensitivity(Storable):
+    """Slopes and intervals by number of factors, from :meth:`IFEModel.sensitivity`.
+
+    Attributes
+    ----------
+    results : dict
+        The results of each fit, by its number of factors and the penalty asked for.
+    """
+
+    def __init__(
+        self,
+        results: dict[Key, IFEResults],
+        shares: dict[Key, Array],
+        failures: dict[Key, str],
+        alpha: float,
+    ) -> None:
+        self.results, self._shares, self._failures, self._alpha = results, shares, failures, alpha
+
+    def _parts(self) -> tuple[Any, ...]:
+        results = {key: res._parts() for key, res in self.results.items()}
+        return results, self._shares, self._failures, self._alpha
+
+    @classmethod
+    def _from_parts(cls, *parts: Any) -> Sensitivity:
+        return cls({key: IFEResults._from_parts(*own) for key, own in parts[0].items()}, *parts[1:])
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return a row for each fit and slope.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by ``n_factors``, ``penalty`` and ``variable``. It has the columns of
+            :meth:`IFEResults.summary_frame`; ``share_left``, the share of the regressor's
+            variance that the factors leave; ``absorbed``, whether that is under 5%; and
+            ``converged``.
+        """
+        frames = {
+            (key[0], res.penalty if key[1] is None else key[1]): res.summary_frame(
+                self._alpha
+            ).assign(
+                share_left=self._shares[key],
+                absorbed=self._shares[key] < NEARLY_ABSORBED,
+                converged=res.converged,
+            )
+            for key, res in self.results.items()
+        }
+        return pd.concat(frames, names=["n_factors", "penalty", "variable"])
+
+    def summary(self) -> Summary:
+        """Return the slopes and their intervals, with a column for each fit."""
+        frame, first = self.summary_frame(), next(iter(self.results.values()))
+        facts = first._comparison_facts()
+        notes = [
+            f"{100 * (1 - self._alpha):g}% intervals are under the estimates. Correction: "
+            f"{facts['Correction']}. Covariance: {facts['Covariance']}."
+        ]
+        if frame.absorbed.any():
+            notes.append(
+                f"(!) The factors leave under {NEARLY_ABSORBED:.0%} of this regressor's variance, "
+                "so its slope rests on very little."
+            )
+        notes += [f"With {key[0]} factors: {why}" for key, why in self._failures.items()]
+        return Summary("Slopes by number of factors", [sensitivity_table(frame)], notes)
+
+    def plot(self, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """Plot one slope and its interval against the number of factors.
+
+        Parameters
+        ----------
+        name : str, optional
+            Which slope; by default the first that is not the intercept.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        frame = self.summary_frame()
+        names = list(frame.index.unique("variable"))
+        name = name or next((own for own in names if own != "Intercept"), names[0])
+        check_choice("name", name, names)
+        by_penalty = len({penalty for count, penalty in self.results if count}) > 1
+        return plots.sensitivity(
+            frame.xs(name, level="variable"), name, self._alpha, by_penalty, ax
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def tabulate(
+    fit: Callable[[int, float | None], IFEResults],
+    grid: list[Key],
+    alpha: float,
+    correction: str | None,
+    draws: dict[str, Any],
+) -> Sensitivity:
+    check_alpha(alpha)
+    check_choice("correction", correction, [None, *METHODS])
+    results, shares, failures = {}, {}, {}
+    for key in grid:
+        try:
+            res = fit(*key)
+        except AbsorbedError as error:
+            failures[key] = str(error)
+            warn(f"The fit with {key[0]} factors is left out. {error}")
+            continue
+        with single_blas_thread():
+            shares[key] = shares_left(res._fitted.sample, res._fitted.point.theta)
+        results[key] = (
+            res.bias_corrected(correction, **draws) if correction and res.converged else res
+        )
+    if not results:
+        raise ValueError(next(iter(failures.values())))
+    return Sensitivity(results, shares, failures, alpha)

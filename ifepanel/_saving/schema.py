@@ -1,0 +1,100 @@
+"""The saved format: the name of each record, and of each of its fields.
+
+The words on the left belong to the files, and never change within a format. The classes
+and attributes that they point to are free to: after a rename, write ``saved="attribute"``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ifepanel._changes import Change, Changes, Setting
+from ifepanel._commands.diagnose import Check
+from ifepanel._commands.records import Custom, Estimate, Fitted, Optima, Point, Robust, Selection
+from ifepanel._input.absorbed import Effect
+from ifepanel._input.design import Block, Design, Factor
+from ifepanel._input.expressions import Expression, Lag
+from ifepanel._input.formula import Structure
+from ifepanel._input.sample import Counts, Dimension, Rows, Sample
+from ifepanel._optimize.fit import Settings
+from ifepanel._panel import Absorbed, Panel
+from ifepanel._parameters import Parameters
+from ifepanel._statistics.bootstrap import Draws, Plan
+from ifepanel._statistics.covariance import Covariance
+from ifepanel._statistics.intervals import Reflection
+
+
+@dataclass(frozen=True)
+class Record:
+    """A class, and for each saved field the attribute that holds it."""
+
+    kind: type
+    fields: dict[str, str]
+
+
+def _record(kind: type, same: str, **renamed: str) -> Record:
+    return Record(kind, {name: name for name in same.split()} | renamed)
+
+
+SCHEMA = {
+    # The sample
+    "Sample": _record(
+        Sample,
+        "family formula structure outcome design lags offsets entities periods steps counts "
+        "kept_rows offset_terms effects weights links",
+    ),
+    "Structure": _record(Structure, "n_factors entity_effects time_effects"),
+    "Dimension": _record(Dimension, "name labels separated constant component"),
+    "Counts": _record(Counts, "used missing without_lag separated zero_weight separated_weight"),
+    "Rows": _record(
+        Rows,
+        "panel positions index data values",
+        spare="unfitted",
+        spare_positions="unfitted_positions",
+        effects="changes",
+    ),
+    "Panel": _record(
+        Panel,
+        "family y x offset entity time n_entities n_periods entity_effects time_effects weights "
+        "absorbed",
+    ),
+    "Absorbed": _record(Absorbed, "codes n_levels covariates side"),
+    "Effect": _record(Effect, "name groups covariates side labels centre basis"),
+    # The formula
+    "Expression": _record(Expression, "name code variables scope transforms as_floats"),
+    "Lag": _record(Lag, "name source k"),
+    "Design": _record(Design, "factors blocks names dropped"),
+    "Factor": _record(Factor, "expression levels rowwise"),
+    "Block": _record(Block, "term factors contrasts columns aliased empty"),
+    "DesignEffects": _record(Changes, "changes skipped"),
+    "Change": _record(Change, "name columns high low"),
+    "Setting": _record(Setting, "columns values"),
+    # The fit
+    "Fitted": _record(
+        Fitted,
+        "sample settings point slopes iterations covariance scale n_parameters selection optima "
+        "has_level averages skipped_effects draws robust null",
+    ),
+    "Settings": _record(Settings, "rank penalty method tol maxiter n_starts seed rescue search"),
+    "Point": _record(Point, "theta llf objective"),
+    "Parameters": _record(
+        Parameters, "slopes loadings factors entity_effects time_effects absorbed"
+    ),
+    "Optima": _record(Optima, "objectives slopes runs converged unit"),
+    "Selection": _record(Selection, "n_factors singular_values phi shrinkage method figures"),
+    "Covariance": _record(
+        Covariance, "kind description groups n_clusters maxlags small_sample use_t"
+    ),
+    # Inference
+    "Estimate": _record(
+        Estimate,
+        "names uncorrected bias cov converged correction bandwidth plan n_failed reflection lmbda "
+        "df bias_bound n_weak facts notes",
+    ),
+    "Plan": _record(Plan, "reps seed start draw_penalty"),
+    "Draws": _record(Draws, "plan numbers slopes effects n_retried doubt"),
+    "Reflection": _record(Reflection, "names label values at_limit"),
+    "Robust": _record(Robust, "plan slopes averages"),
+    "Custom": _record(Custom, "draws scale"),
+    "Check": _record(Check, "name figure reference verdict detail remedy"),
+}

@@ -1,0 +1,1 @@
+"""The statistical formulas: covariances, corrections, draws and tests. Arrays in, arrays out."""

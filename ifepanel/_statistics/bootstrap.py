@@ -1,0 +1,144 @@
+"""The parametric bootstrap: draw outcomes from a fitted model and refit each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._messages import BootstrapError, warn, warn_not_converged
+from ifepanel._statistics.effects import DesignEffects, Effects
+from ifepanel._statistics.laws import Law
+from ifepanel._statistics.parallel import Workers, run_batches
+from ifepanel._statistics.recursion import Recursion
+from ifepanel._statistics.refit import Refits, Refitter, Status
+
+MAX_FAILED_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What determines a set of draws, given the fit."""
+
+    reps: int
+    seed: int
+    start: str
+    draw_penalty: float | None
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The successful draws' numbers, and their errors in the slopes and in the effects' sums.
+
+    An error is a refit's value less that of the model which generated its data.
+    ``doubt`` says how the data differ plainly from the draws, if they do.
+    """
+
+    plan: Plan
+    numbers: Array
+    slopes: Array
+    effects: Array
+    n_retried: int
+    doubt: str | None = None
+
+    @property
+    def n_failed(self) -> int:
+        return self.plan.reps - len(self.numbers)
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs. Outcomes are drawn around the refitter's ``theta``.
+
+    With ``averages`` and no ``effects``, the ``recursion`` supplies them. ``statistic``
+    maps outcomes, refitted indices and the rows used to a row for each draw; it is
+    computed for the first ``n_watched``.
+    """
+
+    refitter: Refitter
+    law: Law
+    seed: int
+    recursion: Recursion | None = None
+    averages: bool = False
+    effects: Effects | None = None
+    statistic: Callable[[Array, Array, Array], Array] | None = None
+    n_watched: int = 0
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Each draw's errors in the slopes and the effects' sums, and the watched ones' statistic."""
+
+    status: Array
+    slopes: Array
+    effects: Array
+    statistic: Array
+
+
+def _effect_errors(job: Job, y: Array, x: Array | None, index: Array, refits: Refits) -> Array:
+    panel, theta = job.refitter.layout.panel, job.refitter.theta
+    weights = panel.weights if refits.used.all() else panel.weighted(refits.used)
+    if not job.averages:
+        return np.zeros((len(y), 0))
+    if x is None:
+        assert job.effects is not None
+        truth = job.effects.sums(panel.x, index[None], theta.slopes[None], panel.weights)
+        return job.effects.sums(panel.x, refits.index, refits.slopes, weights) - truth
+    assert job.recursion is not None
+    errors = []
+    for b, own in enumerate(x):
+        lags = job.recursion.lags(y[b])
+        effects = job.effects or DesignEffects(
+            panel.family, job.recursion.design.changes(lags).changes
+        )
+        true_index = theta.index(replace(panel, x=own))
+        truth = effects.sums(own, true_index[None], theta.slopes[None], panel.weights)
+        kept = panel.weighted(refits.used[b])
+        errors.append(effects.sums(own, refits.index[[b]], refits.slopes[[b]], kept) - truth)
+    return np.concatenate(errors)
+
+
+def _run_batch(job: Job, numbers: range) -> Batch:
+    panel, theta = job.refitter.layout.panel, job.refitter.theta
+    rngs = [
+        np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=(b,))) for b in numbers
+    ]
+    index, x = theta.index(panel), None
+    if job.recursion is None:
+        mean = panel.family.mean(index)
+        y = np.array([job.law.sampler(rng)(mean, slice(None)) for rng in rngs], dtype=float)
+    else:
+        y, x = job.recursion.simulate(panel, theta, job.law, rngs)
+    refits, statistic = job.refitter(y, x), np.zeros(0)
+    if job.statistic and (count := job.n_watched - numbers.start) > 0:
+        statistic = job.statistic(y[:count], refits.index[:count], refits.used[:count])
+    errors = _effect_errors(job, y, x, index, refits)
+    return Batch(refits.status, refits.slopes - theta.slopes, errors, statistic)
+
+
+def simulate(job: Job, reps: int, workers: Workers, description: str = "Bootstrap") -> Batch:
+    rows = len(job.refitter.layout.panel.y)
+    parts = run_batches(_run_batch, job, reps, rows, workers, description)
+    return Batch(
+        *(np.concatenate(own) for own in zip(*(vars(p).values() for p in parts), strict=True))
+    )
+
+
+def report_failures(status: Array, what: str = "bootstrap draws") -> Array:
+    """Return the numbers of the refits that succeeded, and report the others."""
+    good, reps = np.flatnonzero(status != Status.FAILED), len(status)
+    failed, rescued = reps - len(good), np.count_nonzero(status == Status.RESCUED)
+    report = f"{failed} of {reps} {what} could not be refitted"
+    if failed > MAX_FAILED_SHARE * reps:
+        raise BootstrapError(
+            f"{report}, more than the {MAX_FAILED_SHARE:.0%} allowed. The usual cause is that a "
+            "rare regressor, or unpenalised factors, separate the outcomes. Remove that "
+            "regressor, or fit with a larger penalty or fewer factors."
+        )
+    if failed:
+        warn_not_converged(f"{report}, even from the two-step start, and are left out.")
+    if rescued:
+        warn(f"In {rescued} of {reps} {what} the effects diverged, and a small penalty was added.")
+    return good

@@ -1,0 +1,119 @@
+"""The covariance of an estimate, from its response to each observation's score."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ifepanel._arrays import Array, crossed, group_sums, is_nested
+from ifepanel._messages import warn
+from ifepanel._optimize.counting import count_effects
+from ifepanel._statistics.expansion import Expansion
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A choice of estimator, and how tables name it.
+
+    ``groups`` holds one or two arrays of cluster codes, or for Driscoll-Kraay each row's
+    time step. ``use_t`` is None where the family decides.
+    """
+
+    kind: str = "nonrobust"
+    description: str = "nonrobust"
+    groups: tuple[Array, ...] = ()
+    n_clusters: int | None = None
+    maxlags: int | None = None
+    small_sample: bool = True
+    use_t: bool | None = None
+
+
+def covariance(at: Expansion, influence: Array, choice: Covariance) -> Array:
+    """Return the covariance of ``influence.T @ score``."""
+    n, linear = len(influence), at.panel.family.dispersed
+    if choice.kind == "nonrobust":
+        return at.scale * (influence.T @ (at.weight[:, None] * influence))
+    terms = influence * at.score[:, None]
+    if choice.kind == "cluster":
+        matrix = _clustered(terms, choice)
+        scaled = linear and choice.small_sample
+        return matrix * (n - 1) / (n - _unnested(at, choice.groups)) if scaled else matrix
+    if choice.kind == "driscoll-kraay":
+        matrix = _by_period(terms, choice.groups[0], choice.maxlags or 0)
+    else:
+        matrix = terms.T @ terms
+    # statsmodels scales HC1 in the linear model only.
+    if choice.kind == "HC0" or (choice.kind == "HC1" and not linear) or not choice.small_sample:
+        return matrix
+    return matrix * n / (n - (at.n_parameters if linear else 1))
+
+
+def _clustered(terms: Array, choice: Covariance) -> Array:
+    def one_way(codes: Array) -> Array:
+        sums = group_sums(codes, terms)
+        return sums.T @ sums * (len(sums) / (len(sums) - 1) if choice.small_sample else 1)
+
+    if len(choice.groups) == 1:
+        return one_way(choice.groups[0])
+    first, second = choice.groups
+    return _without_negative_variance(
+        one_way(first) + one_way(second) - one_way(crossed(first, second))
+    )
+
+
+def _by_period(terms: Array, steps: Array, maxlags: int) -> Array:
+    """Sum the terms in each period, and weigh their products by the Bartlett kernel."""
+    distinct, codes = np.unique(steps, return_inverse=True)
+    sums = group_sums(codes, terms)
+    matrix = sums.T @ sums
+    for apart in range(1, min(maxlags, len(sums) - 1) + 1):
+        kernel = np.maximum(1 - (distinct[apart:] - distinct[:-apart]) / (maxlags + 1), 0)
+        product = sums[apart:].T @ (kernel[:, None] * sums[:-apart])
+        matrix += product + product.T
+    return matrix
+
+
+def _unnested(at: Expansion, groups: tuple[Array, ...]) -> int:
+    """Count the parameters, less those of the effects whose every level lies in one cluster."""
+
+    def nested(codes: Array) -> bool:
+        return any(is_nested(codes, clusters) for clusters in groups)
+
+    panel, count = at.panel, at.n_parameters
+    for codes, additive in ((panel.entity, panel.entity_effects), (panel.time, panel.time_effects)):
+        if nested(codes):
+            each = at.theta.rank + additive
+            count -= int(np.minimum(np.bincount(codes), each).sum()) - each
+    if further := tuple(effect for effect in panel.absorbed if nested(effect.codes)):
+        main = replace(
+            panel,
+            entity_effects=panel.entity_effects and nested(panel.entity),
+            time_effects=panel.time_effects and nested(panel.time),
+            absorbed=(),
+        )
+        count -= count_effects(replace(main, absorbed=further), 0) - max(count_effects(main, 0), 1)
+    return max(count, panel.x.shape[1])
+
+
+def effective_clusters(at: Expansion, influence: Array, codes: Array) -> Array:
+    """Return how many equal clusters would hold each estimate's information as evenly.
+
+    This is the measure of Carter, Schnepel and Steigerwald (2017), for independent errors.
+    """
+    shares = group_sums(codes, at.weight[:, None] * influence**2)
+    shares /= shares.sum(axis=0) + 1e-300
+    return 1 / ((shares**2).sum(axis=0) + 1e-300)
+
+
+def _without_negative_variance(matrix: Array) -> Array:
+    # In correlation form, so that the repair does not depend on the regressors' units.
+    size = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
+    values, vectors = np.linalg.eigh(matrix / size / size[:, None])
+    if not values.min() < -1e-10:
+        return matrix
+    warn(
+        "The two-way clustered covariance was not positive semi-definite, so its negative "
+        "eigenvalues were set to zero. There may be too few clusters: cluster one way."
+    )
+    return (vectors * np.maximum(values, 0)) @ vectors.T * size * size[:, None]

@@ -1,0 +1,140 @@
+"""Draw outcomes that are as persistent, and as unevenly dispersed, as the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from ifepanel._arrays import Array
+from ifepanel._families import Family
+from ifepanel._panel import Panel
+from ifepanel._statistics.bootstrap import Job, simulate
+from ifepanel._statistics.laws import Sampler
+from ifepanel._statistics.parallel import Workers
+from ifepanel._statistics.refit import Status
+from ifepanel._statistics.serial import Neighbours, SerialCorrelation
+
+_RHO_RANGE = (-0.3, 0.9)
+_ROUND_DRAWS = 8
+# How far each round moves towards its target. The last ones average out the noise.
+_GAINS = (1.0, 1.0, 1.0, 1.0, 0.5, 0.5)
+_LARGE_MEAN = 15.0
+
+
+def _poisson_quantile(mean: Array, normal: Array) -> Array:
+    """Return the Poisson quantile at a normal score; for large means, by Cornish and Fisher."""
+    counts = np.maximum(np.round(mean + np.sqrt(mean) * normal + (normal**2 - 1) / 6), 0)
+    rows = np.flatnonzero(mean < _LARGE_MEAN)
+    chance, count = np.exp(-mean[rows]), 0
+    left = special.ndtr(normal[rows]) - chance
+    while len(rows):
+        counts[rows], count, more = count, count + 1, left > 1e-12
+        rows = rows[more]
+        chance = chance[more] * mean[rows] / count
+        left = left[more] - chance
+    return counts
+
+
+@dataclass(frozen=True)
+class DependentLaw:
+    """Each entity's errors come from a Gaussian AR(1), and each outcome keeps its fitted mean.
+
+    A linear error has the standard deviation ``spread``. A count or flow has the
+    variance ``unit * mean + excess * mean**2``.
+    """
+
+    family: Family
+    neighbours: Neighbours
+    rho: float = 0.0
+    spread: Array | None = None
+    unit: float = 1.0
+    excess: float = 0.0
+
+    def _normal(self, rng: np.random.Generator) -> Array:
+        shocks = rng.standard_normal(len(self.neighbours.gaps))
+        if self.rho == 0:
+            return shocks
+        carried = np.sign(self.rho) * abs(self.rho) ** self.neighbours.gaps
+        bands = np.array([np.ones(len(shocks)), -np.roll(carried, -1)])
+        return linalg.lapack.dtbtrs(bands, shocks * np.sqrt(1 - carried**2), uplo="L")[0]
+
+    def sampler(self, rng: np.random.Generator) -> Sampler:
+        normal = self._normal(rng)
+        if self.family.binary:
+            uniform = special.ndtr(normal)
+            return lambda mean, rows: uniform[rows] < mean
+        if (spread := self.spread) is not None:
+            return lambda mean, rows: mean + spread[rows] * normal[rows]
+        size = np.sqrt(np.log1p(self.excess))
+        mixing = np.exp(size * self._normal(rng) - size**2 / 2) / self.unit
+        return lambda mean, rows: self.unit * _poisson_quantile(mean * mixing[rows], normal[rows])
+
+    def deviation(self, mean: Array) -> Array | float:
+        """Return what puts residuals on one scale, without letting a rare event decide all."""
+        if self.family.binary:
+            return 1.0
+        if self.spread is not None:
+            return self.spread
+        return np.sqrt(self.unit * (mean + 0.25 * self.unit) + self.excess * mean**2)
+
+
+def _relative_variances(codes: Array, squares: Array) -> Array:
+    """Return each level's mean square, shrunk towards the others' as far as noise explains."""
+    counts = np.bincount(codes)
+    logs = np.log(np.bincount(codes, squares) / counts + 1e-6 * squares.mean() + 1e-300)
+    noise = special.polygamma(1, counts / 2)
+    signal = max(logs.var() - noise.mean(), 0.0)
+    return np.exp((logs - logs.mean()) * signal / (signal + noise))[codes]
+
+
+def dependent_law(panel: Panel, index: Array, steps: Array | None, df_resid: int) -> DependentLaw:
+    """Fit the variances to the residuals. The errors start out independent."""
+    order = np.arange(panel.n_periods) if steps is None else steps
+    law, mean = DependentLaw(panel.family, Neighbours.of(panel, order)), panel.family.mean(index)
+    if panel.family.binary:
+        return law
+    squares = (panel.y - mean) ** 2 * len(mean) / df_resid
+    if panel.family.dispersed:
+        variance = _relative_variances(panel.entity, squares)
+        variance *= _relative_variances(panel.time, squares / variance)
+        return replace(law, spread=np.sqrt(variance * np.mean(squares / variance)) + 1e-150)
+    parts, least = np.column_stack([mean, mean**2]), panel.y[panel.y > 0].min()
+    unit, excess = max(squares.sum() / mean.sum(), 1e-12 * mean.mean()), 0.0
+    for _ in range(5):  # weighted by the variance in hand
+        size = parts @ [unit, excess] + 0.25 * unit * max(unit, least)
+        scaled = parts / size[:, None]
+        norms = np.linalg.norm(scaled, axis=0)
+        fitted = optimize.nnls(scaled / norms, squares / size)[0] / norms
+        unit, excess = max(fitted[0], 1e-3 * unit), fitted[1]
+    return replace(law, unit=float(unit), excess=float(excess))
+
+
+def round_seed(seed: int, *path: int) -> int:
+    """Return a seed for one part of a procedure, whose draws are independent of the others'."""
+    return int(np.random.SeedSequence([seed, *path]).generate_state(1, np.uint64)[0])
+
+
+def calibrated(job: Job, law: DependentLaw, index: Array, workers: Workers) -> DependentLaw:
+    """Choose rho so that refits of draws leave residuals as correlated as those at ``index``.
+
+    The residuals' own correlation would be too low, since the effects absorb part of it.
+    """
+    panel = job.refitter.layout.panel
+    statistic = SerialCorrelation(panel, law.neighbours)
+    observed = statistic.observed(index)
+    response = 0.45 if panel.family.binary else 0.8  # of the residuals' correlation to rho
+    for number, gain in enumerate(_GAINS):
+        trial = Job(
+            refitter=job.refitter,
+            law=law,
+            seed=round_seed(job.seed, 1, number),
+            statistic=statistic,
+            n_watched=_ROUND_DRAWS,
+        )
+        drawn = simulate(trial, _ROUND_DRAWS, replace(workers, progress=False))
+        if (good := drawn.status != Status.FAILED).any():
+            step = np.clip((observed - drawn.statistic[good].mean()) / response, -0.35, 0.35)
+            law = replace(law, rho=float(np.clip(law.rho + gain * step, *_RHO_RANGE)))
+    return law

@@ -1,0 +1,50 @@
+"""Ways to draw outcomes around their fitted means."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import optimize
+
+from ifepanel._arrays import Array
+from ifepanel._families import Family
+from ifepanel._panel import Panel
+
+Sampler = Callable[[Array, Array | slice], Array]
+
+
+class Law(Protocol):
+    def sampler(self, rng: np.random.Generator) -> Sampler:
+        """Begin one draw: return a function from some rows' means, and those rows, to outcomes."""
+
+
+@dataclass(frozen=True)
+class FittedLaw:
+    """Independent outcomes from the family. A linear model's ``variance`` can differ by row."""
+
+    family: Family
+    variance: float | Array
+
+    def sampler(self, rng: np.random.Generator) -> Sampler:
+        def sample(mean: Array, rows: Array | slice) -> Array:
+            variance = self.variance[rows] if isinstance(self.variance, Array) else self.variance
+            return self.family.sample(mean, variance, rng)
+
+        return sample
+
+
+def fitted_law(panel: Panel, index: Array, scale: float) -> FittedLaw:
+    """Return the law that the model states.
+
+    Weights can be sampling weights, or precisions. So a weighted linear model gets the
+    variance a + b / weight that fits its residuals best.
+    """
+    if panel.weights is None or not panel.family.dispersed:
+        return FittedLaw(panel.family, scale)
+    squares, parts = (panel.y - index) ** 2, np.column_stack([panel.weights**0, 1 / panel.weights])
+    even = 1 / parts.sum(axis=1)
+    variance = parts @ optimize.nnls(parts * even[:, None], squares * even)[0] + 1e-300
+    return FittedLaw(panel.family, variance * scale / np.mean(panel.weights * variance))

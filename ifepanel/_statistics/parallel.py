@@ -1,0 +1,87 @@
+"""Run batches of draws on threads, or on whichever joblib backend the user has chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import joblib
+from tqdm.auto import tqdm
+
+from ifepanel._kernels import using_cores
+from ifepanel._messages import check_flag, check_n_jobs
+
+Result = TypeVar("Result")
+
+_QUIET_SECONDS = 2.0
+_BATCH_ROWS, _BATCH_DRAWS = 300_000, 50
+_FEW_ROWS, _FEW_DRAWS = 50_000, 40  # so little work is done before workers could start
+
+
+def _hold(job: Any) -> Any:
+    return job
+
+
+def _shared(job: Any) -> Any:
+    """Under Dask, return a future for the job, so that each worker fetches it once.
+
+    It is a task and not scattered data, which would be lost with its worker.
+    """
+    backend = joblib.parallel.get_active_backend()[0]
+    if isinstance(backend, joblib.parallel.MultiprocessingBackend):
+        # Its plain pickle cannot carry the modules and local functions that a formula names.
+        return joblib.wrap_non_picklable_objects(job, keep_wrapper=False)
+    client = getattr(backend, "client", None)
+    return job if client is None else client.submit(_hold, job, pure=False)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """How many workers to use, and whether to show their progress."""
+
+    n_jobs: int = -1
+    progress: bool | None = None
+
+    @classmethod
+    def checked(cls, n_jobs: Any, progress: Any, name: str = "progress") -> Workers:
+        check_flag(name, progress, optional=True)
+        return cls(check_n_jobs(n_jobs), None if progress is None else bool(progress))
+
+    def bar(self, description: str, unit: str, total: int | None = None) -> tqdm:
+        delay = 0 if self.progress else _QUIET_SECONDS
+        hidden = self.progress is False
+        return tqdm(total=total, desc=description, unit=unit, delay=delay, disable=hidden)
+
+
+def _alone(task: Callable[[Any, range], Result], job: Any, numbers: range) -> Result:
+    with using_cores(1):
+        return task(job, numbers)
+
+
+def run_batches(
+    task: Callable[[Any, range], Result],
+    job: Any,
+    count: int,
+    rows: int,
+    workers: Workers,
+    description: str = "Bootstrap",
+) -> list[Result]:
+    """Return ``task(job, batch)`` for batches of ``count`` refits of that many ``rows``, in order.
+
+    Batches depend on the problem alone, so that workers cannot change any rounding.
+    """
+    size = max(min(_BATCH_ROWS // rows, _BATCH_DRAWS, max(count // 4, 5)), 1)
+    batches = (range(first, min(first + size, count)) for first in range(0, count, size))
+    n_jobs = workers.n_jobs if count > _FEW_DRAWS or count * rows > _FEW_ROWS else 1
+    # Threads start at once and need no __main__ guard, and the kernels release the GIL.
+    options: dict[str, Any] = {"n_jobs": n_jobs, "prefer": "threads", "batch_size": 1}
+    streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+    parallel = joblib.Parallel(return_as="generator" if streams else "list", **options)
+    job = job if joblib.effective_n_jobs(n_jobs) == 1 else _shared(job)
+    results: list[Result] = []
+    with workers.bar(description, "draw", count) as bar:
+        for result in parallel(joblib.delayed(_alone)(task, job, batch) for batch in batches):
+            bar.update(min(size, count - size * len(results)))
+            results.append(result)
+    return results

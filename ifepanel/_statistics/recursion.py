@@ -1,0 +1,66 @@
+"""Simulate outcomes period by period when their own lags are regressors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._changes import Changes
+from ifepanel._panel import Panel
+from ifepanel._parameters import Parameters
+from ifepanel._statistics.laws import Law
+
+
+class UnstableDynamics(ValueError):
+    """Simulated outcomes leave the range in which the model is defined."""
+
+
+class LaggedDesign(Protocol):
+    """Rebuilds whatever depends on the lagged outcomes, given as one array per lag."""
+
+    def regressors(self, rows: Array, lags: list[Array]) -> Array: ...
+
+    def changes(self, lags: list[Array]) -> Changes: ...
+
+
+@dataclass(frozen=True)
+class Recursion:
+    """For each lag: the row that supplies it (-1 if none in the sample), and its observed value."""
+
+    design: LaggedDesign
+    sources: list[Array]
+    observed: list[Array]
+
+    def lags(self, y: Array, rows: Array | slice = slice(None)) -> list[Array]:
+        """Return the lags that outcomes ``y`` imply; a spell starts from its observed values."""
+        return [
+            np.where(source[rows] >= 0, y[..., source[rows]], seen[rows])
+            for source, seen in zip(self.sources, self.observed, strict=True)
+        ]
+
+    def simulate(
+        self, panel: Panel, theta: Parameters, law: Law, rngs: list[np.random.Generator]
+    ) -> tuple[Array, Array]:
+        """Return outcomes (B x n) and regressors (B x n x K), one draw for each generator."""
+        draws, (n, k) = len(rngs), panel.x.shape
+        y, x = np.zeros((draws, n)), np.empty((draws, n, k))
+        rest = panel.offset + theta.effects(panel)
+        samplers = [law.sampler(rng) for rng in rngs]
+        by_period = np.argsort(panel.time, kind="stable")
+        for rows in np.split(by_period, np.cumsum(np.bincount(panel.time))[:-1]):
+            lags = [lag.ravel() for lag in self.lags(y, rows)]
+            x[:, rows] = self.design.regressors(np.tile(rows, draws), lags).reshape(draws, -1, k)
+            with np.errstate(over="ignore"):
+                means = panel.family.mean(x[:, rows] @ theta.slopes + rest[rows])
+            if not (np.abs(means) < 1e8 * (1 + np.abs(panel.y).max())).all():
+                raise UnstableDynamics(
+                    "The fitted dynamics explode, or reach a lagged outcome at which the formula "
+                    "is undefined, so the bootstrap cannot simulate them. Use a damped lag such "
+                    "as np.log1p(lag(y)), or the analytical correction."
+                )
+            for outcome, mean, sampler in zip(y, means, samplers, strict=True):
+                outcome[rows] = sampler(mean, rows)
+        return y, x

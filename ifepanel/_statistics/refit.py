@@ -1,0 +1,160 @@
+"""Fit a model again: to part of the panel, or to other outcomes."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._kernels import Layout, Solution, Solver
+from ifepanel._messages import listed
+from ifepanel._optimize.counting import check_rank
+from ifepanel._optimize.fit import Settings, fit, fit_from
+from ifepanel._optimize.identification import check_regressors
+from ifepanel._optimize.separation import SeparationError, culprits, unseparated
+from ifepanel._panel import Panel
+from ifepanel._parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Refit:
+    """A solution, the rows that it used, and its index there (zero elsewhere)."""
+
+    solution: Solution
+    used: Array
+    index: Array
+
+
+def separation_message(names: Sequence[str]) -> str:
+    return (
+        f"Regressor {listed(names)} separates the outcome: it predicts some rows perfectly, so no "
+        "finite slope fits best."
+    )
+
+
+def refit(
+    panel: Panel,
+    rows: Array,
+    settings: Settings,
+    names: Sequence[str] | None = None,
+    also_from: Parameters | None = None,
+) -> Refit:
+    """Fit the rows in a mask, less the separated ones; raise ValueError if they cannot be.
+
+    The fit has its own start, and ``also_from`` gives it a second one.
+    """
+    used = rows.copy()
+    used[rows] = unseparated(panel.subset(rows))
+    if not used.any():
+        raise ValueError("The outcome never varies within an entity or period.")
+    part = panel.subset(used)
+    check_rank(part, settings.rank)
+    check_regressors(part, names or [""] * panel.x.shape[1])
+    try:
+        solution = fit(part, settings).solution
+    except SeparationError:
+        if names is None:
+            raise
+        raise ValueError(separation_message([names[j] for j in culprits(part)[0]])) from None
+    if also_from is not None:
+        other = fit_from(
+            part, also_from.subset(panel, used), replace(settings, penalty=solution.penalty)
+        )
+        if other.converged and (not solution.converged or other.objective < solution.objective):
+            solution = other
+    index = np.zeros(len(used))
+    index[used] = solution.theta.index(part)
+    return Refit(solution, used, index)
+
+
+def dispersion(panel: Panel, index: Array) -> float:
+    """Return the rough size of one unit of log-likelihood, for the solver's tolerance."""
+    if panel.family.binary:
+        return 1.0
+    squares = np.sum((panel.y - panel.family.mean(index)) ** 2)
+    return float(squares / panel.family.variance(index).sum()) + 1e-300
+
+
+class Status(enum.IntEnum):
+    FITTED, RETRIED, RESCUED, FAILED = range(4)
+
+
+@dataclass(frozen=True)
+class Refits:
+    """A row for each refit. ``used`` masks the panel's rows that it kept."""
+
+    status: Array
+    slopes: Array
+    index: Array
+    used: Array
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """Refits a panel many times, each from ``theta`` if ``warm``, or else from its own start.
+
+    ``unit`` is the dispersion, by which the solver's tolerance is scaled. If the refits end
+    ``nearby``, Newton's method needs no warming up.
+    """
+
+    layout: Layout
+    theta: Parameters
+    settings: Settings
+    unit: float
+    warm: bool = True
+    nearby: bool = False
+
+    def __call__(self, y: Array, x: Array | None = None) -> Refits:
+        """Refit each row of ``y``, with its own regressors if given. NaN leaves a row out."""
+        refits = Refits(
+            status=np.full(len(y), Status.FAILED),
+            slopes=np.zeros((len(y), self.layout.k)),
+            index=np.zeros(y.shape),
+            used=~np.isnan(y),
+        )
+        if self.warm:
+            self._from_theta(y, x, refits)
+        for b in np.flatnonzero(refits.status == Status.FAILED).tolist():
+            self._from_scratch(y[b], None if x is None else x[b], refits, b)
+        return refits
+
+    def _from_theta(self, y: Array, x: Array | None, refits: Refits) -> None:
+        panel, settings = self.layout.panel, self.settings
+        layout = self.layout if x is None else self.layout.with_regressors(x[0])
+        solver, start = Solver(layout), layout.pack_parameters(self.theta.revived())
+        stop = replace(settings.stop, warm_up=0) if self.nearby else settings.stop
+        can_separate = panel.additive and panel.family.extremes
+        for b, outcome in enumerate(y):
+            if can_separate:
+                refits.used[b] = panel.varying_rows(np.nan_to_num(outcome), refits.used[b])
+                outcome = np.where(refits.used[b], outcome, np.nan)
+                if not refits.used[b].any():
+                    continue
+            solver.set_outcome(outcome)
+            if x is not None:
+                solver.set_regressors(x[b])
+            if solver.restart(start, settings.rank, settings.penalty, stop, self.unit):
+                refits.status[b], refits.slopes[b] = Status.FITTED, solver.slopes()
+                refits.index[b] = solver.index()
+        if not refits.used.all():
+            refits.index[~refits.used] = 0.0
+
+    def _from_scratch(self, y: Array, x: Array | None, refits: Refits, b: int) -> None:
+        panel, settings = self.layout.panel, self.settings
+        panel = replace(panel, y=y, x=panel.x if x is None else x)
+        # Where the fit searched, the start that generated the data stands in for a search.
+        second = self.theta if settings.search and settings.rank else None
+        settings = replace(settings, search=False, n_starts=1 if self.warm else settings.n_starts)
+        try:
+            again = refit(panel, ~np.isnan(y), settings, also_from=second)
+        except ValueError:  # these data do not identify the slopes; it is counted as failed
+            return
+        if again.solution.converged:
+            rescued = again.solution.penalty != settings.penalty
+            retried = Status.RETRIED if self.warm else Status.FITTED
+            refits.status[b] = Status.RESCUED if rescued else retried
+            refits.slopes[b], refits.index[b] = again.solution.theta.slopes, again.index
+            refits.used[b] = again.used

@@ -1,0 +1,53 @@
+"""Serial correlation in residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._panel import Panel
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """How far each row lies after the one before it; infinite at an entity's first.
+
+    The unit is the usual distance, and ``adjacent`` is 1 where a row is no further than that.
+    """
+
+    gaps: Array
+    adjacent: Array
+
+    @classmethod
+    def of(cls, panel: Panel, steps: Array) -> Neighbours:
+        gaps = np.diff(steps[panel.time], prepend=0).astype(float)
+        within = np.diff(panel.entity, prepend=-1) == 0
+        gaps = np.where(within, gaps / (np.median(gaps[within]) if within.any() else 1), np.inf)
+        return cls(gaps, (gaps <= 1).astype(float))
+
+
+def scaled_residuals(panel: Panel, y: Array, index: Array, used: Array) -> Array:
+    """Return outcomes less their means; for counts, over their standard deviations."""
+    mean = panel.family.mean(index)
+    left = y - mean
+    if panel.family.name == "poisson":  # the floor keeps one rare count from deciding everything
+        left /= np.sqrt(mean + 0.25 * panel.y[panel.y > 0].min())
+    return left * used
+
+
+@dataclass(frozen=True)
+class SerialCorrelation:
+    """The first autocorrelation of a fit's residuals, pooled over the entities."""
+
+    panel: Panel
+    neighbours: Neighbours
+
+    def __call__(self, y: Array, index: Array, used: Array) -> Array:
+        values, pairs = scaled_residuals(self.panel, y, index, used), self.neighbours.adjacent[1:]
+        now, before = values[..., 1:], values[..., :-1]
+        return (now * before) @ pairs / (0.5 * (now**2 + before**2) @ pairs + 1e-300)
+
+    def observed(self, index: Array) -> float:
+        return float(self(self.panel.y, index, np.ones(len(index), dtype=bool)))

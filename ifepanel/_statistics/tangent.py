@@ -1,0 +1,105 @@
+"""The directions in which each entity, period or level can move the index on its own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ifepanel._arrays import Array
+from ifepanel._optimize.counting import count_effects
+from ifepanel._panel import Panel
+from ifepanel._parameters import Parameters
+
+# The most parameters whose rank is found exactly. Only linear standard errors depend on it.
+_EXACT_COUNT = {True: 3000, False: 1000}
+
+
+@dataclass(frozen=True)
+class Side:
+    """Each row's level, and what that level's own parameters multiply there."""
+
+    codes: Array
+    lines: list[Array]
+
+    @property
+    def size(self) -> int:
+        return (int(self.codes.max()) + 1) * len(self.lines)
+
+    def gram(self, weight: Array, others: list[Array] | None = None) -> Array:
+        """Return each level's weighted products of its lines, or of ``others`` in their place."""
+        lines = self.lines if others is None else others
+        gram = np.empty((self.codes.max() + 1, len(lines), len(lines)))
+        for r, line in enumerate(lines):
+            weighted = weight * line
+            for s in range(r + 1):
+                gram[:, r, s] = gram[:, s, r] = np.bincount(self.codes, weighted * lines[s])
+        return gram
+
+    def inverse_root(self, weight: Array) -> Array:
+        """Return for each level a matrix B with B B' the pseudo-inverse of its ``gram``."""
+        gram = self.gram(weight)
+        scale = np.sqrt(np.einsum("grr->gr", gram)) + 1e-100
+        values, vectors = np.linalg.eigh(gram / scale[:, :, None] / scale[:, None, :])
+        inverse = np.where(values > 1e-11, np.maximum(values, 1e-11) ** -0.5, 0.0)
+        return vectors * inverse[:, None, :] / scale[:, :, None]
+
+    def times(self, matrices: Array, lines: list[Array] | None = None) -> list[Array]:
+        """Return each row's lines times its level's matrix. Missing lines count as zero."""
+        lines = self.lines if lines is None else lines
+        return [
+            sum((matrices[:, r, s][self.codes] * line for r, line in enumerate(lines)), np.zeros(1))
+            for s in range(matrices.shape[2])
+        ]
+
+    def matrix(self, lines: list[Array]) -> sparse.csr_array:
+        n, width = len(self.codes), len(lines)
+        columns = (self.codes[:, None] * width + np.arange(width)).ravel()
+        entries = np.column_stack(lines).ravel(), columns, np.arange(n + 1) * width
+        return sparse.csr_array(entries, (n, self.size))
+
+
+def sides(panel: Panel, theta: Parameters) -> list[Side]:
+    """Return the entities' side, the periods', and one for each further effect.
+
+    The first two begin with the factors and the loadings, and can have no lines.
+    """
+    ones = np.ones(len(panel.y))
+    lines = {
+        "entity": [factor[panel.time] for factor in theta.factors.T]
+        + [ones] * panel.entity_effects,
+        "time": [loading[panel.entity] for loading in theta.loadings.T]
+        + [ones] * panel.time_effects,
+    }
+    further = []
+    for effect in panel.absorbed:
+        own = [ones if line is None else line for line in effect.lines]
+        if effect.side:
+            lines[effect.side] += own
+        else:
+            further.append(Side(effect.codes, own))
+    return [Side(panel.entity, lines["entity"]), Side(panel.time, lines["time"]), *further]
+
+
+def count_parameters(panel: Panel, theta: Parameters) -> int:
+    """Count the free parameters in the effects: with further effects, as the rank of a matrix."""
+    if not panel.absorbed:
+        return count_effects(panel, theta.rank)
+    largest, *others = sorted(sides(panel, theta.revived()), key=lambda side: -side.size)
+    others = [side for side in others if side.lines]
+    if sum(side.size for side in others) > _EXACT_COUNT[panel.family.dispersed]:
+        return count_effects(panel, theta.rank)
+    basis = largest.matrix(largest.times(largest.inverse_root(np.ones(len(panel.y)))))
+    count = round(float((basis.data**2).sum()))
+    if not others:
+        return count
+    rest = sparse.hstack([side.matrix(side.lines) for side in others], format="csr")
+    gram, shared = (rest.T @ rest).toarray(), basis.T @ rest
+    if shared.nnz > 0.05 * shared.shape[0] * shared.shape[1]:
+        shared = shared.toarray()
+    explained = shared.T @ shared
+    size = np.sqrt(np.diag(gram)) + 1e-100
+    left = (gram - (explained.toarray() if sparse.issparse(explained) else explained)) / size
+    left /= size[:, None]
+    return count + (int(linalg.lapack.dpstrf(left, tol=1e-9)[2]) if left.max() > 1e-9 else 0)
