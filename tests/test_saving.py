@@ -17,7 +17,6 @@ from numpy.testing import assert_allclose
 
 import ifepanel as ife
 from ifepanel import _saving
-from ifepanel._saving.schema import SCHEMA
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DATA = panel(missing=0.1).rename(index="row-{}".format)

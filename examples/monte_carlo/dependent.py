@@ -38,13 +38,17 @@ class Dependent:
     lag: float | None = None  # the slope of the lagged outcome
     weighted: bool = False  # by a lognormal for each entity
     regions: bool = False  # region-by-period effects, correlated with the regressor
+    additive: bool = False  # entity effects, correlated with the regressor
+    missing: float = 0.0
     n_factors: int = 2  # in the true model
     unequal: bool = True
     own_variation: float = 1.0  # the standard deviation of the regressor's AR(1)
 
-    def formula(self, factors: int | str = 2) -> str:
+    def formula(self, factors: int | str | None = None) -> str:
         terms = ["1"] * (self.intercept is not None) + ["x"] + ["lag(y)"] * (self.lag is not None)
-        return f"y ~ {' + '.join(terms)} | {'region^time + ' * self.regions}factors({factors})"
+        effects = ["region^time"] * self.regions + ["entity", "time"] * self.additive
+        effects.append(f"factors({self.n_factors if factors is None else factors})")
+        return f"y ~ {' + '.join(terms)} | {' + '.join(effects)}"
 
     @property
     def options(self) -> dict[str, Any]:
@@ -74,6 +78,7 @@ class Dependent:
             error *= np.exp(0.4 * self.unequal * rng.normal(size=(n, 1)))
         entity, time = np.indices(shape)
         shock = 0.5 * rng.normal(size=(REGIONS, t))[entity % REGIONS, time] * self.regions
+        shock += rng.normal(size=(n, 1)) * self.additive
         x += 0.5 * shock
         strength = 0.5 if self.family == "poisson" else 1.0
         index, y = (self.intercept or 0.0) + SLOPE * x + strength * product + shock, np.zeros(shape)
@@ -81,11 +86,13 @@ class Dependent:
             index[:, s] += (self.lag or 0.0) * y[:, s - 1] * (s > 0)
             y[:, s] = self._outcome(index[:, s], error[:, s], rng)
         weight = np.exp(0.5 * rng.normal(size=(n, 1)) * self.weighted) + 0.0 * x
-        density = DENSITY.get(self.family, np.ones_like)(index[:, start:])
-        truth = {"x": SLOPE, "APE x": SLOPE * np.average(density, weights=weight[:, start:])}
+        seen = (rng.random(shape) >= self.missing) & (time >= start - 1)
+        used = seen & (time >= start)
+        density = DENSITY.get(self.family, np.ones_like)(index[used])
+        truth = {"x": SLOPE, "APE x": SLOPE * np.average(density, weights=weight[used])}
         columns = {"entity": entity, "time": time, "region": entity % REGIONS}
         columns |= {"y": y, "x": x, "weight": weight}
-        data = pd.DataFrame({k: v[:, max(start - 1, 0) :].ravel() for k, v in columns.items()})
+        data = pd.DataFrame({name: values[seen] for name, values in columns.items()})
         return data, truth | ({} if self.lag is None else {"lag(y)": self.lag})
 
 
@@ -105,4 +112,6 @@ EXTENDED = {
     "third effect, linear": Dependent("linear", 60, 20, 0.7, regions=True),
     "lagged outcome, probit": Dependent("probit", 100, 20, lag=0.5),
     "lagged outcome, linear": Dependent("linear", 60, 20, lag=0.6),
+    "no factors, probit, rho 0.5": Dependent("probit", 200, 10, 0.5, additive=True, n_factors=0),
+    "20% missing, probit, rho 0.5": Dependent("probit", 100, 25, 0.5, missing=0.2),
 }

@@ -23,7 +23,7 @@ from recording import (
     Cell,
     Methods,
     Row,
-    byby_recipe,
+    by_recipe,
     draw_options,
     model_of,
     point,
@@ -152,11 +152,12 @@ TESTED = [
     for n, t in sizes
 ]
 FITS = [
-    {"panel": name, "level": level, "factors": factors}
+    {"panel": name, "held_out": PANELS[name].held_out, "level": level, "factors": factors}
     for name in PANELS
     for level in (("two-way",) if name == "trade 1986" else ("none", "intercept", "two-way"))
     for factors in (1, 2, 3)
 ]
+PLACEBOS = [{"panel": n, "held_out": p.held_out} for n, p in PANELS.items() if p.placebo]
 FAULTY = [
     {"family": family, "fault": fault}
     for family in checks.SOUND
@@ -180,9 +181,7 @@ STUDIES = {
     "robust": Study(robust, CELLS, 500, 99, 6),
     "dependent": Study(robustness.dependent, _designs(DEPENDENT), 500, 99, 7),
     "extended": Study(robustness.dependent, _designs(EXTENDED), 300, 99, 8),
-    "placebo": Study(
-        robustness.placebo, [{"panel": n} for n in PANELS if PANELS[n].placebo], 400, 99, 9
-    ),
+    "placebo": Study(robustness.placebo, PLACEBOS, 400, 99, 9),
     "optima": Study(checks.optima, FITS, 1, 100, 10),
     "test": Study(checks.factor_test, TESTED, 200, 0, 11),
     "chosen": Study(robustness.after_the_test, _designs(DEPENDENT), 200, 99, 12),

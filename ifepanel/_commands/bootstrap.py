@@ -28,7 +28,7 @@ from ifepanel._statistics.bootstrap import Draws, Job, Plan, report_failures, si
 from ifepanel._statistics.effects import DesignEffects, Effects
 from ifepanel._statistics.laws import fitted_law
 from ifepanel._statistics.parallel import Workers
-from ifepanel._statistics.recursion import Recursion
+from ifepanel._statistics.recursion import CannotSimulate, Recursion
 from ifepanel._statistics.refit import Refitter, Status, dispersion
 from ifepanel._statistics.serial import Neighbours, SerialCorrelation
 
@@ -103,7 +103,7 @@ def recursion_of(sample: Sample, effects: list[str]) -> Recursion | None:
     fixed = sample.offset_terms + [c for effect in sample.effects for c in effect.covariates]
     tangled += [e.name for e in fixed if set(e.variables) & set(own)]
     if tangled:
-        raise ValueError(
+        raise CannotSimulate(
             f"The bootstrap cannot simulate {listed(tangled)}, which depends on the outcome "
             f"without being its lag among the regressors. Write it as a function of "
             f"lag({sample.outcome.name}, k), or make the outcome a column of its own."
@@ -113,8 +113,12 @@ def recursion_of(sample: Sample, effects: list[str]) -> Recursion | None:
     sample.settle()
     panel, data = sample.panel, sample.rows.data
     step = sample.require_steps("lag()")[panel.time]
+    try:
+        design = LaggedOutcomes(effects, sample.design, data, sample.values(), own)
+    except ValueError as error:
+        raise CannotSimulate(str(error)) from None
     return Recursion(
-        design=LaggedOutcomes(effects, sample.design, data, sample.values(), own),
+        design=design,
         sources=[earlier_rows(panel.entity, step, lag.k) for lag in sample.lags if lag.name in own],
         observed=[np.asarray(data[name], dtype=float) for name in own],
     )

@@ -139,6 +139,7 @@ def _doubted(estimate: Estimate, more: list[str]) -> Estimate:
     size, errors = np.abs(estimate.bias), np.sqrt(np.diag(estimate.cov))
     large = (size > _MANY_ERRORS * errors) & (size > 1e-8 * np.abs(estimate.uncorrected))
     large |= (size > _MANY_ESTIMATES * np.abs(estimate.uncorrected)) & (size > 2 * errors)
+    large &= ~np.isin(estimate.names, ["Intercept", "const"])  # it moves with every factor
     if large.any():
         more = [
             *more,

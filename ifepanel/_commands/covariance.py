@@ -133,7 +133,7 @@ def warn_of_few_clusters(at: Expansion, groups: tuple[Array, ...], names: list[s
         return []
     influence = at.slope_influence()
     counts = np.min([effective_clusters(at, influence, codes) for codes in groups], axis=0)
-    few = (counts < _FEWEST_CLUSTERS) & ~at.unidentified
+    few = (counts < _FEWEST_CLUSTERS) & ~at.unidentified & (np.ptp(at.panel.x, axis=0) > 0)
     if not few.any():
         return []
     message = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,26 +11,33 @@ from ifepanel._arrays import Array
 from ifepanel._commands.bootstrap import design_effects, generating_model, recursion_of
 from ifepanel._commands.covariance import warn_of_few_clusters
 from ifepanel._commands.effects import point_estimate, total_weight
-from ifepanel._commands.plug_in import further_effects
 from ifepanel._commands.records import Custom, Estimate, Fitted, Robust
 from ifepanel._kernels import MAXITER, TOL, Layout
 from ifepanel._messages import warn
-from ifepanel._optimize.fit import Settings, fit_effects, fit_from
+from ifepanel._optimize.fit import Settings, fit_from
 from ifepanel._parameters import Parameters
-from ifepanel._statistics.analytical import Bias, error_bias
+from ifepanel._statistics.analytical import Bias
 from ifepanel._statistics.bootstrap import Job, Plan
 from ifepanel._statistics.deletion import deletion_covariance, merged
 from ifepanel._statistics.dependence import calibrated, dependent_law
 from ifepanel._statistics.effects import Effects, expand_sums
 from ifepanel._statistics.expansion import Expansion
 from ifepanel._statistics.parallel import Workers
-from ifepanel._statistics.recursion import Recursion, UnstableDynamics
+from ifepanel._statistics.recursion import CannotSimulate
 from ifepanel._statistics.refit import Refitter, dispersion
 from ifepanel._statistics.robust import DOUBT, SimulatedBias, simulated_bias, widened
 
 # A binary model with factors is refitted at the first, and draws come from a fit at the second.
 PENALTY, DRAW_PENALTY = 0.35, 1.5
 _FEWEST_PERIODS = 2.0  # independent ones, for each parameter of an entity
+
+
+@dataclass(frozen=True)
+class _Averaged:
+    """The effects to average, if any. The design's own must follow a simulated lagged outcome."""
+
+    effects: Effects | None
+    is_custom: bool
 
 
 @dataclass(frozen=True)
@@ -79,12 +87,12 @@ def _by_draws(
     fitted: Fitted,
     refitter: Refitter,
     at: Expansion,
-    effects: tuple[Effects | None, Effects | None],
-    recursion: Recursion | None,
+    averaged: _Averaged,
     plan: Plan,
     workers: Workers,
 ) -> _Debiased:
     sample, panel, settings = fitted.sample, fitted.sample.panel, refitter.settings
+    recursion = recursion_of(sample, averaged.effects.names if averaged.effects else [])
     shrunk = panel.family.binary and settings.rank and settings.penalty < DRAW_PENALTY
     theta = generating_model(panel, refitter.theta, DRAW_PENALTY if shrunk else None)
     law = dependent_law(panel, at.index, sample.steps, len(panel.y) - fitted.n_parameters)
@@ -93,8 +101,8 @@ def _by_draws(
         law=law,
         seed=plan.seed,
         recursion=recursion,
-        averages=effects[0] is not None,
-        effects=effects[1],
+        averages=averaged.effects is not None,
+        effects=averaged.effects if averaged.is_custom or recursion is None else None,
     )
     errors = "independent errors, since the periods have no order"
     if recursion:
@@ -114,61 +122,42 @@ def _by_draws(
             f"those at which the refits would average to the estimate (gain {found.gain:.2f})."
         ),
         facts={"Draws": f"{plan.reps} ({found.n_failed} failed)"},
-        doubts=_too_short(fitted, law.rho),
+        doubts=_too_short(fitted, law.rho) if panel.family.binary else [],
     )
 
 
 def _by_formula(
-    fitted: Fitted, refitter: Refitter, at: Expansion, effects: Effects | None
+    fitted: Fitted, refitter: Refitter, at: Expansion, averaged: _Averaged
 ) -> _Debiased:
     sample, panel, theta = fitted.sample, fitted.sample.panel, refitter.theta
     length = len(panel.y) / panel.n_entities
-    bandwidth = 0 if sample.steps is None else min(round(length ** (1 / 3)), panel.n_periods - 1)
-    feedback, empirical = bandwidth * sample.dynamic, not panel.family.binary
-    bias = Bias(at, sample.steps, feedback, empirical=empirical).of_slopes()
-    terms = ["with each row's own variance"] * empirical
-    terms += [f"with feedback from {feedback} earlier periods"] * bool(feedback)
-    if theta.rank and not further_effects(fitted):
-        bias = bias + error_bias(at, sample.steps, bandwidth)
-        terms.append(f"with Bai's terms for serial correlation over {bandwidth} periods")
-    if effects is not None:
-        moved = fit_effects(
-            panel, theta, theta.slopes - bias, replace(refitter.settings, search=False)
-        )
-        there = Expansion(panel, moved.theta) if moved.converged else at
-        sums, _, own = expand_sums(
-            effects, there, Bias(there, sample.steps, feedback, empirical=empirical)
-        )
-        if not moved.converged:  # the effects' first-order response stands in for their refit
-            sums = effects.sums(
-                panel.x, (at.index - at.x @ bias)[None], moved.theta.slopes[None], panel.weights
-            )[0]
-        before = effects.sums(panel.x, at.index[None], theta.slopes[None], panel.weights)[0]
-        bias = np.append(bias, before - sums + own)
-    found = SimulatedBias(bias=bias, spread=np.zeros_like(bias), gain=1.0, n_failed=0)
-    return _Debiased(found, f"The bias comes from the analytical formula, {' and '.join(terms)}.")
+    bandwidth = min(round(length ** (1 / 3)), panel.n_periods - 1) * sample.dynamic
+    terms = Bias(at, sample.steps, bandwidth, empirical=not panel.family.binary)
+    bias = terms.of_slopes()
+    if averaged.effects:  # their first-order response to the slopes is part of their bias
+        _, influence, own = expand_sums(averaged.effects, at, terms)
+        through_slopes = (influence.T * at.weight) @ at.x @ bias
+        bias = np.append(bias, own + through_slopes)
+    how = "The bias comes from the analytical formula"
+    how += f", with feedback from {bandwidth} earlier periods." if bandwidth else "."
+    return _Debiased(SimulatedBias(bias, spread=np.zeros_like(bias), gain=1.0, n_failed=0), how)
 
 
 def _debias(
     fitted: Fitted,
     refitter: Refitter,
     at: Expansion,
-    effects: Effects | None,
-    is_custom: bool,
+    averaged: _Averaged,
     plan: Plan,
     workers: Workers,
 ) -> _Debiased:
-    if not (at.panel.family.binary or fitted.sample.dynamic):
-        return _by_formula(fitted, refitter, at, effects)
-    try:
-        recursion = recursion_of(fitted.sample, effects.names if effects else [])
-    except ValueError:  # the lags depend on the outcome in a way that cannot be simulated
-        return _by_formula(fitted, refitter, at, effects)
-    fixed = effects if is_custom or recursion is None else None
-    try:
-        return _by_draws(fitted, refitter, at, (effects, fixed), recursion, plan, workers)
-    except UnstableDynamics:
-        return _by_formula(fitted, refitter, at, effects)
+    sample = fitted.sample
+    # Otherwise the bias is nil or small; and no simple law gives draws like real flows.
+    linear_factors = sample.family == "linear" and refitter.settings.rank > 0
+    if at.panel.family.binary or sample.dynamic or linear_factors:
+        with contextlib.suppress(CannotSimulate):
+            return _by_draws(fitted, refitter, at, averaged, plan, workers)
+    return _by_formula(fitted, refitter, at, averaged)
 
 
 def _clusters(fitted: Fitted) -> tuple[tuple[Array, ...], str]:
@@ -187,7 +176,7 @@ def _estimate(fitted: Fitted, plan: Plan, workers: Workers, custom: Custom | Non
     at = Expansion(panel, theta)
     notes = warn_of_few_clusters(at, clusters, sample.design.names)
     refitter = Refitter(Layout(panel), theta, settings, dispersion(panel, at.index))
-    debiased = _debias(fitted, refitter, at, effects, custom is not None, plan, workers)
+    debiased = _debias(fitted, refitter, at, _Averaged(effects, custom is not None), plan, workers)
     groups = [merged(codes, plan.reps, np.random.default_rng(plan.seed)) for codes in clusters]
     nearby = replace(refitter, nearby=True)
     cov = np.sum([deletion_covariance(nearby, own, effects, workers) for own in groups], axis=0)

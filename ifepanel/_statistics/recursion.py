@@ -14,8 +14,8 @@ from ifepanel._parameters import Parameters
 from ifepanel._statistics.laws import Law
 
 
-class UnstableDynamics(ValueError):
-    """Simulated outcomes leave the range in which the model is defined."""
+class CannotSimulate(ValueError):
+    """The outcome's lags cannot be simulated, or explode when they are."""
 
 
 class LaggedDesign(Protocol):
@@ -56,7 +56,7 @@ class Recursion:
             with np.errstate(over="ignore"):
                 means = panel.family.mean(x[:, rows] @ theta.slopes + rest[rows])
             if not (np.abs(means) < 1e8 * (1 + np.abs(panel.y).max())).all():
-                raise UnstableDynamics(
+                raise CannotSimulate(
                     "The fitted dynamics explode, or reach a lagged outcome at which the formula "
                     "is undefined, so the bootstrap cannot simulate them. Use a damped lag such "
                     "as np.log1p(lag(y)), or the analytical correction."
