@@ -69,6 +69,33 @@ def panel(family="logit", n=30, t=20, *, rank=1, missing=0.0, seed=0):
     return data[rng.random(size) >= missing].reset_index(drop=True)
 
 
+def persistent(family, n, t, rho, *, rank=1, seed=0):
+    """A panel whose slope is 0.5, and whose regressor and errors are AR(1) within firms."""
+    rng, data = np.random.default_rng(seed), panel(family, n, t, seed=seed)
+    x, errors = rng.normal(size=(2, n, t))
+    for series, own in ((x, 0.8), (errors, rho)):
+        for s in range(1, t):
+            series[:, s] = own * series[:, s - 1] + np.sqrt(1 - own**2) * series[:, s]
+    z = 0.5 * x + rng.normal(size=(n, rank)) @ rng.normal(size=(rank, t))
+    y = {
+        "linear": z + errors,
+        "probit": z > errors,
+        "logit": z > special.logit(special.ndtr(errors)),
+        "poisson": rng.poisson(np.exp(1 + 0.25 * x + 0.5 * z + 0.5 * errors)),
+    }[family]
+    return data.assign(x=x.ravel(), y=y.ravel() * 1.0)
+
+
+def two_optima(n, t, *, seed, tilt=1.0):
+    """A linear panel in which a slope of 0 leaves one factor, and a slope of 1 another."""
+    rng = np.random.default_rng(seed)
+    first, second = (np.outer(rng.normal(size=n), rng.normal(size=t)).ravel() for _ in range(2))
+    first, second = (3 * part / np.sqrt(np.mean(part**2)) for part in (first, second))
+    noise, both = rng.normal(size=n * t), first + second
+    noise -= both * (noise @ both) / (both @ both)
+    return panel("linear", n, t).assign(y=first + noise, x=first - tilt * second)
+
+
 def model(formula, data, family="logit", **options):
     options = {"entity": "firm", "time": "year", "eval_env": 1, **options}
     return MODELS[family].from_formula(formula, data, **options)

@@ -58,13 +58,14 @@ SOUND = {
     "linear": Dependent("linear", 60, 20, unequal=False),
     "poisson": Dependent("poisson", 60, 20, intercept=1.5, unequal=False),
 }
-# For each check: the family, and how a sound design is spoiled.
+# For each check, how a sound design is spoiled.
 FAULTS = {
     "serial correlation": "errors AR(1) at 0.3",
     "dispersion": "unequal variances",
     "leftover factor": "one factor too few",
     "perfect predictions": "six periods",
     "absorbed regressors": "a regressor that follows the factors",
+    "low-rank regressors": "a regressor that follows the interactive part",
     "rival optima": "a second optimum by symmetry",
     "missing intercept": "a regressor with mean 3, and no intercept",
 }
@@ -88,7 +89,8 @@ def _spoiled(design: Dependent, fault: str, rng: np.random.Generator) -> tuple[p
         "serial correlation": {"rho": 0.3},
         "dispersion": {"unequal": True},
         "perfect predictions": {"n_periods": 6},
-        "absorbed regressors": {"own_variation": 0.05},
+        "absorbed regressors": {"own_variation": 0.05, "own_loadings": True},
+        "low-rank regressors": {"own_variation": 0.05},
     }
     data = replace(design, **changes.get(fault, {})).simulate(rng)[0]
     if fault == "missing intercept":

@@ -43,6 +43,7 @@ class Dependent:
     n_factors: int = 2  # in the true model
     unequal: bool = True
     own_variation: float = 1.0  # the standard deviation of the regressor's AR(1)
+    own_loadings: bool = False  # the regressor has the factors, but not the outcome's loadings
 
     def formula(self, factors: int | str | None = None) -> str:
         terms = ["1"] * (self.intercept is not None) + ["x"] + ["lag(y)"] * (self.lag is not None)
@@ -67,13 +68,12 @@ class Dependent:
         """Return the data, and the true slopes and average partial effect in its rows."""
         start = (self.lag is not None) * (BURN_IN + 1)
         n, t = shape = self.n_entities, self.n_periods + start
-        product = rng.normal(size=(n, self.n_factors)) @ autoregression(
-            (self.n_factors, t), 0.5, rng
-        )
-        x, error = (
-            0.3 * product + self.own_variation * autoregression(shape, 0.8, rng),
-            autoregression(shape, self.rho, rng),
-        )
+        loadings = rng.normal(size=(n, self.n_factors))
+        factors = autoregression((self.n_factors, t), 0.5, rng)
+        product = loadings @ factors
+        common = rng.permutation(loadings) @ factors if self.own_loadings else product
+        x = 0.3 * common + self.own_variation * autoregression(shape, 0.8, rng)
+        error = autoregression(shape, self.rho, rng)
         if self.family == "linear":
             error *= np.exp(0.4 * self.unequal * rng.normal(size=(n, 1)))
         entity, time = np.indices(shape)

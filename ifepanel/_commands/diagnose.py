@@ -12,10 +12,12 @@ from ifepanel._commands.fit import optima_of
 from ifepanel._commands.optima import closest_rival
 from ifepanel._commands.records import Fitted
 from ifepanel._commands.select import LEVEL, SelectOptions, check_for_a_factor, testing_penalty
+from ifepanel._input.redundancy import are_dummies
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Layout, Projector
 from ifepanel._messages import BootstrapError
 from ifepanel._optimize.fit import Settings, fit, fit_from
+from ifepanel._optimize.nuclear import leading
 from ifepanel._optimize.separation import SeparationError
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
@@ -143,15 +145,16 @@ def _perfect_predictions(fitted: Fitted) -> Check:
     return _check(name, share, _MANY_PERFECT, share > _MANY_PERFECT, detail, remedy)
 
 
-def shares_left(sample: Sample, theta: Parameters) -> Array:
-    """Return the share of each regressor's variance that survives the factors; 1 for a constant.
+def _own_variation(panel: Panel, weight: Array) -> Array:
+    """Return what the additive effects, or else a constant, leave of the regressors."""
+    x = panel.x - weight @ panel.x / weight.sum()
+    return Projector(panel, Parameters.zero(panel), weight).residuals(x) if panel.additive else x
 
-    The variance is what the additive effects, or else a constant, leave.
-    """
+
+def shares_left(sample: Sample, theta: Parameters) -> Array:
+    """Return the share of each regressor's variance that survives the factors; 1 if constant."""
     panel, at = sample.panel, Expansion(sample.panel, theta)
-    x = panel.x - at.weight @ panel.x / at.weight.sum()
-    if panel.additive:
-        x = Projector(panel, Parameters.zero(panel), at.weight).residuals(x)
+    x = _own_variation(panel, at.weight)
     # What the factors leave of a regressor's level is no variation of its own.
     ones = at.projector().residuals(np.ones((len(x), 1)))[:, 0] * (not panel.additive)
     left = at.x - np.outer(ones, (at.weight * ones) @ at.x / (at.weight @ ones**2 + 1e-300))
@@ -171,6 +174,23 @@ def _absorbed(fitted: Fitted) -> Check:
     return _check(
         "absorbed regressors", least, NEARLY_ABSORBED, least < NEARLY_ABSORBED, detail, remedy
     )
+
+
+def _low_rank(fitted: Fitted) -> Check:
+    """Such a regressor can stand in for the true factors; the fitted ones then absorb nothing."""
+    name, sample, rank = "low-rank regressors", fitted.sample, fitted.settings.rank
+    panel, continuous = sample.panel, ~are_dummies(sample.design, sample.panel.x)
+    if not (rank and continuous.any()):
+        return _skipped(name, "the model has no factors, or no continuous regressor")
+    x = _own_variation(panel, np.ones(len(panel.y)))[:, continuous]
+    shares = np.array([1 - np.sum(leading(panel, own, rank)[1] ** 2) / (own @ own) for own in x.T])
+    least, worst = (
+        max(shares.min(), 0.0),
+        np.array(fitted.slopes.names)[continuous][shares.argmin()],
+    )
+    detail = f"least share of a regressor's variance beyond factors of its own, that of '{worst}'"
+    remedy = "Its slope is hard to tell from a factor, and can be far off. See sensitivity()."
+    return _check(name, least, NEARLY_ABSORBED, least < NEARLY_ABSORBED, detail, remedy)
 
 
 def _rivals(fitted: Fitted, settings: Settings) -> Check:
@@ -229,6 +249,7 @@ def diagnose(fitted: Fitted, options: SelectOptions) -> list[Check]:
         *simulated,
         _perfect_predictions(fitted),
         _absorbed(fitted),
+        _low_rank(fitted),
         _rivals(fitted, settings),
         _intercept(fitted, settings),
     ]

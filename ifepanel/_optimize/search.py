@@ -19,9 +19,9 @@ from ifepanel._parameters import Parameters
 _ROUGH = Stopping(tol=1e-2, maxiter=30, settled=np.inf)
 _SAME_ROUGHLY, _SAME = 1e-2, 1e-5  # gaps in the objective, in units of the dispersion
 _SAME_SLOPES = 0.2  # standard errors
-_FIRST_ROUND, _MOST_RUNS = 7, 400
+_FIRST_ROUND, _MOST_RUNS = 8, 400
 _MOST_WORK = 5e7  # Newton steps times rows, after the first round
-# Larger panels are searched only if a part of them shows a better optimum.
+# Larger panels are searched only if a part of them shows another optimum.
 _LARGE, _PART_ROWS, _PART_RUNS = 60_000, 8000, 12
 
 
@@ -97,6 +97,8 @@ class Search:
         starts, rng = self.starts, self.rng
         yield starts.two_way()
         yield starts.at_slopes(np.zeros_like(starts.base.slopes))
+        # The pooled slopes often lie between two optima, so try their other side.
+        yield starts.at_slopes(2 * starts.base.slopes - self.ends.best.theta.slopes)
         for turn in itertools.count():
             yield starts.rotated(self._guide(turn), 1, rng)
             yield starts.random(rng) if turn % 2 == 0 else starts.annealed(rng)
@@ -175,7 +177,7 @@ class Search:
             self.ends.add(self._finish(lowest.solution, left))
 
 
-def _part_shows_better(search: Search) -> bool:
+def _part_shows_another(search: Search) -> bool:
     """Search a share of a large panel's longer dimension, from the optimum in hand."""
     panel, starts = search.solver.panel, search.starts
     codes = panel.entity if panel.n_entities >= panel.n_periods else panel.time
@@ -188,13 +190,18 @@ def _part_shows_better(search: Search) -> bool:
     own = Starts(Solver(Layout(part)), starts.base.subset(panel, keep), starts.rank, starts.penalty)
     trial = Search(own, search.stop, 0, lambda: None)
     trial.run(search.ends.best.theta.subset(panel, keep))
-    first = trial.ends.best
-    return trial.go_on(_PART_RUNS).best.objective < first.objective - trial.ends.unit
+    first, ends = trial.ends.best, trial.go_on(_PART_RUNS)
+    others = [end.solution for end in ends.found if end.solution is not first]
+    if any(other.objective < first.objective - ends.unit for other in others):
+        return True
+    # An optimum that is worse in this part may be the better one in the whole.
+    moves = [np.abs(other.theta.slopes - first.theta.slopes) for other in others if other.converged]
+    return bool(moves) and bool((np.array(moves) > slope_errors(own.solver, first)).any())
 
 
 def search_on(search: Search) -> EndPoints:
     """Go on from the first run, which the caller has made."""
     rows = len(search.solver.panel.y)
-    if rows <= _LARGE or not search.ends.best.converged or _part_shows_better(search):
+    if rows <= _LARGE or not search.ends.best.converged or _part_shows_another(search):
         search.go_on(_MOST_RUNS)
     return search.ends

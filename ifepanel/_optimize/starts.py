@@ -13,6 +13,7 @@ from ifepanel._optimize.nuclear import grow, index_size, leading, relax, two_way
 from ifepanel._parameters import Parameters
 
 _FEW_STEPS = Stopping(tol=1.0, maxiter=8, settled=np.inf)
+_FARTHEST = 50.0  # a start moves a Poisson index no more than this, or its mean would overflow
 
 
 class Starts:
@@ -59,7 +60,10 @@ class Starts:
 
     def at_slopes(self, slopes: Array) -> Parameters:
         """Let the factors explain what these slopes leave."""
-        solver = Solver(Layout(self.solver.panel.at_slopes(slopes)))
+        panel, move = self.solver.panel, slopes - self.base.slopes
+        if panel.family.name == "poisson" and (reach := np.abs(panel.x @ move).max()) > _FARTHEST:
+            slopes = self.base.slopes + move * _FARTHEST / reach
+        solver = Solver(Layout(panel.at_slopes(slopes)))
         theta = grow(solver, self._effects_at(solver), self.rank, self.penalty)
         return replace(solver.newton(theta, self.penalty, _FEW_STEPS).theta, slopes=slopes)
 
