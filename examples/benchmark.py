@@ -1,4 +1,4 @@
-"""Time ifepanel beside its first release and beside pyfixest. Run it in a clone, on an idle machine.
+"""Time ifepanel beside its first release and beside pyfixest. Run it in a clone, when idle.
 
     python examples/benchmark.py [fits] [draws] [growth] [search] [peers] [study] [step] [start]
 

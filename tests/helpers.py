@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import statsmodels.api as sm
 from scipy import special, stats
 
@@ -109,6 +110,18 @@ def fit(formula, data, family="logit", **options):
 def ignoring(category=ife.DroppedRowsWarning):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", category)
+        yield
+
+
+def warning(match):
+    return pytest.warns(ife.IFEWarning, match=match)
+
+
+@contextlib.contextmanager
+def allowing(*phrases):
+    """Let through only the warnings that contain one of these phrases."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*({'|'.join(phrases)})", ife.IFEWarning)
         yield
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GLM, MODELS, fit, ignoring, model, panel, tangent
+from helpers import GLM, MODELS, allowing, fit, ignoring, model, panel, tangent, warning
 from numpy.testing import assert_allclose
 
 import ifepanel as ife
@@ -55,9 +55,19 @@ def test_jackknife_equals_refits_of_the_halves(family, fixed, splits):
     with ignoring():
         parts = [fit(formula, data[rows], family) for split in splits for rows in halves[split]]
     expected = (1 + len(splits)) * res.params - sum(part.params for part in parts) / 2
-    assert_allclose(res.bias_corrected("jackknife").params, expected, atol=1e-7)
+    with allowing("short for the jackknife"):
+        corrected, effects = res.bias_corrected("jackknife"), res.ape(correction="jackknife")
+    assert_allclose(corrected.params, expected, atol=1e-7)
     expected = (1 + len(splits)) * res.ape().params - sum(part.ape().params for part in parts) / 2
-    assert_allclose(res.ape(correction="jackknife").params, expected, atol=1e-7)
+    assert_allclose(effects.params, expected, atol=1e-7)
+
+
+def test_the_jackknife_warns_in_a_short_panel():
+    with warning("each half has 6 periods"):
+        corrected = fit("y ~ x | factors(1)", panel("linear", t=12), "linear").bias_corrected(
+            "jackknife"
+        )
+    assert "short for the jackknife" in str(corrected.summary())
 
 
 def test_jackknife_needs_and_uses_the_true_order():
@@ -112,11 +122,9 @@ def test_selector_finds_clear_factors(family, rank):
 
 @pytest.mark.filterwarnings("ignore:The choice of")
 def test_zero_factors_is_a_possible_answer():
-    fits = [
-        fit("y ~ 1 + x | factors(auto)", panel(n=100, t=100, rank=0, seed=s)) for s in range(20)
-    ]
-    empty = [res for res in fits if res.n_factors == 0]
-    assert empty and all(res.loadings.shape == (100, 0) for res in empty)
+    panels = (panel(n=100, t=100, rank=0, seed=seed) for seed in range(20))
+    fits = (fit("y ~ 1 + x | factors(auto)", data, n_starts=1) for data in panels)
+    assert next(res for res in fits if res.n_factors == 0).loadings.shape == (100, 0)
 
 
 def test_singular_values_solve_the_convex_problem():

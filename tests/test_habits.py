@@ -107,7 +107,9 @@ def test_summaries_take_other_names():
 @pytest.mark.parametrize("column", [pd.Series, pd.Index, pd.array, pl.Series, np.asarray, list])
 def test_any_column_serves_in_the_array_interface(column):
     data = panel("linear")
-    y, x, firm, year, o, w = (column(data[n].to_numpy()) for n in "y x firm year o w".split())
+    y, x, firm, year, o, w = (
+        column(data[n].to_numpy()) for n in ["y", "x", "firm", "year", "o", "w"]
+    )
     res = ife.IFELinear(y, x, entity=firm, time=year, offset=o, weights=w, n_factors=1).fit()
     theirs = model("y ~ x | factors(1)", data, "linear", offset="o", weights="w").fit()
     assert_allclose(res.summary_frame(), theirs.summary_frame())

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MODELS, fit, model, panel, sample
+from helpers import MODELS, allowing, fit, model, panel, sample, warning
 from numpy.testing import assert_allclose
 
 import ifepanel as ife
@@ -31,7 +31,8 @@ def test_lags_respect_gaps(clock, k):
     data = panel(missing=0.1).query("year != 1995").sample(frac=1, random_state=0)
     expected = fit("y ~ x + before | factors(1)", with_lag(data, "x", k).dropna())
     data = data.assign(year=CLOCKS[clock](data.year))
-    res = fit(f"y ~ x + lag(x, {k}) | factors(1)", data)
+    with warning("unevenly spaced"):
+        res = fit(f"y ~ x + lag(x, {k}) | factors(1)", data)
     assert res.nobs == expected.nobs == len(data) - res.n_dropped["no_lag"]
     assert_allclose(res.params, expected.params, atol=1e-7)
     assert_allclose(res.predict(data), res.fittedvalues)
@@ -84,11 +85,14 @@ def test_corrections_remove_the_nickell_bias():
         ("analytical", {"bandwidth": 2}),
         ("bootstrap-mean", {"reps": 20, "rng": 0}),
         ("jackknife", {}),
+        ("robust", {"reps": 20, "rng": 0}),
     ):
-        assert res.bias_corrected(method, **options).params.item() == pytest.approx(0.3, abs=0.02)
-    assert res.bias_corrected("analytical").params.equals(
-        res.bias_corrected("analytical", bandwidth=1).params
-    )
+        with warning("many times the standard error"):
+            corrected = res.bias_corrected(method, **options)
+        assert corrected.params.item() == pytest.approx(0.3, abs=0.02)
+    with allowing("many times"):
+        explicit = res.bias_corrected("analytical", bandwidth=1)
+        assert res.bias_corrected("analytical").params.equals(explicit.params)
 
 
 def test_bandwidth_terms_equal_a_loop():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import fit, ignoring, model, panel
+from helpers import allowing, fit, ignoring, model, panel
 from hypothesis import given
 from hypothesis import strategies as st
 from linearmodels.panel.data import PanelData
@@ -116,7 +116,8 @@ def test_names_with_spaces(clean):
 
 
 @pytest.mark.parametrize("scale", [1e8, 1e-8])
-@pytest.mark.parametrize("method", [None, "analytical", "jackknife", "bootstrap-median"])
+@pytest.mark.parametrize("method", [None, "analytical", "jackknife", "bootstrap-median", "robust"])
+@allowing("short for the jackknife")
 def test_the_units_of_a_regressor_do_not_matter(clean, scale, method):
     def table(res):
         res = res.bias_corrected(method, reps=39, rng=0) if method else res

@@ -83,6 +83,21 @@ def test_dask_survives_a_killed_worker(client):
     assert killed[0] < 80  # of the 80 batches, so it happened mid-run
 
 
+def test_a_lagged_outcome_on_the_multiprocessing_backend(tmp_path):
+    script = """
+import joblib, numpy as np, ifepanel as ife
+if __name__ == "__main__":
+    data = ife.datasets.simulate(30, 20, family="linear", rng=0)
+    formula = "y ~ np.exp(x) + np.tanh(lag(y)) | factors(1)"
+    model = ife.IFELinear.from_formula(formula, data, entity="entity", time="time")
+    draws = model.fit().bootstrap(reps=8, rng=1, n_jobs=1).draws
+    with joblib.parallel_config(backend="multiprocessing"):
+        print(model.fit().bootstrap(reps=8, rng=1, n_jobs=2).draws.equals(draws))
+"""
+    (tmp_path / "script.py").write_text(script)
+    assert python(tmp_path / "script.py").strip() == "True"
+
+
 def test_processes_give_the_same_draws_without_a_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(
         """

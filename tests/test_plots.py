@@ -44,8 +44,8 @@ def test_singular_values_factors_and_loadings(res):
 
 
 def test_coefficients(res):
-    corrected = res.bias_corrected("jackknife")
-    ax = drawn(ife.compare({"_IFE": res, "Jackknife": corrected}).plot)
+    corrected = res.bias_corrected("robust", reps=19, rng=0)
+    ax = drawn(ife.compare({"_IFE": res, "Robust": corrected}).plot)
     assert_allclose(ax.lines[1].get_xdata(), corrected.params)
     assert_allclose([line[:, 0] for line in ax.collections[1].get_segments()], corrected.conf_int())
 
@@ -58,6 +58,45 @@ def test_factors_over_any_periods(labels):
     data = panel()
     res = fit("y ~ x | factors(1)", data.assign(year=labels[data.year - 1990]))
     assert_allclose(drawn(res.plot_factors).lines[0].get_ydata(), res.factors.factor1)
+
+
+def test_only_ordered_periods_are_joined(res):
+    data = panel()
+    names = pd.Index(list("qwertyuiopasdfghjklz"))[data.year - 1990]
+    unordered = fit("y ~ x | factors(1)", data.assign(year=names))
+    assert drawn(unordered.plot_factors).lines[0].get_linestyle() == "None"
+    assert drawn(res.plot_factors).lines[0].get_linestyle() == "-"
+
+
+def test_extreme_loadings_are_named():
+    res = fit("y ~ x | factors(1)", panel("linear", 80), "linear")
+    names = {text.get_text() for text in drawn(res.plot_loadings).texts}
+    assert {str(res.loadings.factor1.idxmin()), str(res.loadings.factor1.idxmax())} <= names
+
+
+def test_sensitivity(res):
+    table = res.model.sensitivity(range(3))
+    ax, own = drawn(table.plot, name="d"), table.summary_frame().xs("d", level="variable")
+    assert_allclose(ax.lines[0].get_xydata(), list(enumerate(own.estimate)))
+    assert_allclose(
+        [line[:, 1] for line in ax.collections[0].get_segments()], own[["lower", "upper"]]
+    )
+
+
+def test_legends_and_long_labels_stay_clear_of_the_data(res):
+    long = "The log of real research and development spending by close technological rivals"
+    table = ife.compare({long: res, "Again": res}, labels={"d": long})
+    for plot in (
+        table.plot,
+        res.plot_factors,
+        res.plot_loadings,
+        res.bootstrap(reps=39, rng=0).plot,
+    ):
+        ax = plot()
+        ax.figure.draw_without_rendering()
+        assert not ax.get_legend().get_window_extent().overlaps(ax.bbox)
+        assert ax.get_tightbbox().x0 >= 0 and ax.bbox.width > 0.5 * ax.figure.bbox.width
+        pyplot.close(ax.figure)
 
 
 def test_new_axes_need_matplotlib(res, monkeypatch):

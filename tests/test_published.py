@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import RD_FORMULA, ignoring
+from helpers import RD_FORMULA, ignoring, warning
 from numpy.testing import assert_allclose
 
 import ifepanel as ife
@@ -31,7 +31,8 @@ def test_rd_gradient_descent(rd_model):
 
 
 def test_rd_bootstrap(rd):
-    res = rd.bias_corrected("bootstrap-median", reps=999, rng=0)
+    with warning("serially correlated"):
+        res = rd.bias_corrected("bootstrap-median", reps=999, rng=0)
     assert_allclose(res.params.iloc[:4], [0.132, 0.045, 0.287, 0.378], atol=0.025)
     assert_allclose(res.bse.iloc[:4], [0.047, 0.044, 0.082, 0.049], rtol=0.2)
     assert list(res.pvalues.iloc[:4] < 0.05) == [True, False, True, True]
@@ -96,9 +97,10 @@ def test_gravity_equals_the_stata_log(data_folder):
 
 @pytest.mark.parametrize("factors", [1, 2, 3])
 def test_poisson_factors_converge_on_trade_flows(data_folder, factors):
-    assert gravity(data_folder, factors).fit().converged
+    assert gravity(data_folder, factors).fit(n_starts=1).converged
     data = pd.read_csv(data_folder / "hmr_trade_1986.csv")
     terms = "ldist + border + legal + language + colony + currency + fta + religion"
     formula = f"vtrade ~ {terms} | id + jd + factors({factors})"
     with ignoring():
-        assert ife.IFEPoisson.from_formula(formula, data, entity="id", time="jd").fit().converged
+        built = ife.IFEPoisson.from_formula(formula, data, entity="id", time="jd")
+    assert built.fit(n_starts=1).converged

@@ -2,12 +2,15 @@
 
 import json
 import pickle
+from functools import partialmethod
 from pathlib import Path
 
 import pytest
 from fixtures import release
 from helpers import ignoring
 from numpy.testing import assert_allclose
+
+import ifepanel as ife
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RELEASED = json.loads((FIXTURES / "release.json").read_text())
@@ -17,7 +20,9 @@ pytestmark = pytest.mark.xdist_group("release")
 
 @pytest.fixture(scope="module")
 def fits():
-    with ignoring(Warning):
+    """The program's fits from one start, which was the default."""
+    with ignoring(Warning), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ife.IFEModel, "fit", partialmethod(ife.IFEModel.fit, n_starts=1))
         return release.fits()
 
 
@@ -33,6 +38,16 @@ def assert_as_released(fits):
 
 def test_numbers_are_those_of_the_release(fits):
     assert_as_released(fits)
+
+
+def test_the_search_changes_a_fit_only_for_a_better_one(fits):
+    with ignoring(Warning):
+        searched = release.fits()
+    for name, res in searched.items():
+        if res.objective > fits[name].objective - 1e-4:
+            assert_allclose(
+                res.summary_frame(), fits[name].summary_frame(), 1e-5, 1e-6, err_msg=name
+            )
 
 
 def test_results_saved_by_the_release_give_its_numbers():

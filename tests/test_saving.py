@@ -7,16 +7,19 @@ import json
 import os
 import pickle
 import pickletools
+import stat
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, panel, python
+from helpers import allowing, fit, model, panel, python
 from numpy.testing import assert_allclose
 
 import ifepanel as ife
 from ifepanel import _saving
+from ifepanel._saving.schema import SCHEMA
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DATA = panel(missing=0.1).rename(index="row-{}".format)
@@ -31,6 +34,7 @@ def res():
 
 
 @pytest.mark.parametrize("trip", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+@allowing("too few clusters")
 def test_copies_keep_everything(res, trip):
     own = res.ape(effect=lambda params, index, exog: index**2, correction="bootstrap-mean")
     for result in (
@@ -38,6 +42,8 @@ def test_copies_keep_everything(res, trip):
         res.bias_corrected("bootstrap-median", transform="yeo-johnson", lmbda=0.5),
         res.ape(),
         own,
+        res.bias_corrected("robust", reps=39, rng=0),
+        res.ape(correction="robust"),
     ):
         again = trip(result)
         assert repr(again) == repr(result) and str(again.summary()) == str(result.summary())
@@ -99,6 +105,34 @@ def test_remove_data_keeps_the_tables_and_no_rows(kind):
     assert res.fittedvalues.notna().all()
 
 
+@pytest.mark.parametrize(
+    "term",
+    ["table['a']", "frame.a", "listed[0]", "holder.a", "np.array(listed[0])", "center(frame.a)"],
+)
+def test_remove_data_forgets_rows_from_outside_the_data(term):
+    secret = np.random.default_rng(0).normal(size=(2, len(DATA)))
+    table = {"a": secret[0], "unused": secret[1]}
+    names = {"table": table, "frame": pd.DataFrame(table, DATA.index), "listed": list(secret)}
+    names["holder"] = SimpleNamespace(**table)
+    res = model(f"y ~ x + {term} | firm + g", DATA.assign(y=DATA.o), "linear", eval_env=names).fit()
+    res.save(file := io.BytesIO(), remove_data=True)
+    for order in ("<f8", ">f8"):  # as arrays hold them, and as pickle writes a float
+        assert not any(bytes(row) in file.getvalue() for row in secret.astype(order).reshape(-1, 1))
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="there are no named pipes")
+def test_saving_writes_through_pipes_and_links(tmp_path):
+    res = fit("y ~ x", DATA)
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        res.save(pipe, remove_data=True)
+        assert ife.IFEResults.load(io.BytesIO(reader.read())).params.equals(res.params)
+    (link := tmp_path / "link").symlink_to(tmp_path / "file")
+    res.save(link)
+    assert stat.S_ISFIFO(pipe.stat().st_mode) and link.is_symlink()
+    assert ife.IFEResults.load(tmp_path / "file").params.equals(res.params)
+
+
 def test_what_works_without_the_data(res):
     other, expected = (
         res.model.fit(),
@@ -147,8 +181,15 @@ def test_files_that_cannot_be_opened(res, monkeypatch):
 
 def test_the_records_are_those_of_the_current_format():
     """If this fails, raise FORMAT, add a migration and add a fixture. Never edit an old one."""
-    fields = {name: [f.name for f in dataclasses.fields(kind)] for name, kind in RECORDS.items()}
+    fields = {name: list(record.fields) for name, record in SCHEMA.items()}
     assert fields == json.loads((FIXTURES / f"format{_saving.FORMAT}.json").read_text())["records"]
+
+
+@pytest.mark.parametrize("name", SCHEMA)
+def test_the_schema_leaves_out_only_caches(name):
+    own = {field.name for field in dataclasses.fields(SCHEMA[name].kind) if field.init}
+    caches = {"Fitted": {"latest"}, "Custom": {"effects"}}.get(name, set())
+    assert own - set(SCHEMA[name].fields.values()) == caches
 
 
 @pytest.mark.parametrize("version", range(1, _saving.FORMAT + 1))
@@ -166,3 +207,9 @@ def test_every_released_format_opens(version):
     assert_allclose(res.ape().summary_frame(), expected["tables"]["effects"], rtol=1e-6)
     assert_allclose(res.model.fit().params, res.params, rtol=1e-6)
     assert saved["selection"].n_factors == res.select_factors().n_factors
+    for name, figures in expected.get("figures", {}).items():
+        frame = saved[name].summary_frame().select_dtypes("number")
+        assert_allclose(frame, np.array(figures, dtype=float), rtol=1e-9)
+        assert str(saved[name].summary())
+    if "absorbed" in saved:
+        assert_allclose(saved["absorbed"].predict(data), expected["absorbed"], rtol=1e-9)

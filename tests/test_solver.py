@@ -207,7 +207,7 @@ def test_diverging_poisson_effects_get_a_penalty_that_follows_the_units():
 def test_more_starts_never_do_worse_and_are_reproducible():
     built = model("y ~ x | factors(3)", panel(rank=1))
     first, second = (built.fit(n_starts=6, rng=3) for _ in range(2))
-    assert first.objective <= built.fit().objective + 1e-9
+    assert first.objective <= built.fit(n_starts=1).objective + 1e-9
     assert first.params.equals(second.params)
 
 

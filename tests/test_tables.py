@@ -7,6 +7,7 @@ import subprocess
 from xml.etree import ElementTree
 
 import maketables
+import pyfixest
 import pytest
 import statsmodels.formula.api as smf
 from helpers import fit, panel
@@ -89,6 +90,43 @@ def test_comparison_takes_other_packages(columns):
         ife.compare([columns["IFE"].model])
     with pytest.raises(ValueError, match="labels has 'z'"):
         ife.compare(columns, labels={"z": "Z"})
+
+
+def test_comparison_describes_each_model():
+    data = panel("poisson", 40)
+    ours = fit("y ~ x | firm + year", data, "poisson", cov_type="cluster")
+    theirs = pyfixest.fepois("y ~ x | firm + year", data, vcov={"CRV1": "firm"})
+    table = ife.compare({"Ours": ours, "Theirs": theirs})
+    rows = {row[0]: row[1:] for row in csv.reader(io.StringIO(table.as_csv())) if row}
+    assert table.params.loc["x", "Theirs"] == theirs.coef()["x"]
+    assert table.bse.loc["x", "Theirs"] == theirs.se()["x"]
+    shared = {
+        "Outcome": "y",
+        "Family": "poisson",
+        "Covariance": "clustered by firm",
+        "Clusters": "40",
+    }
+    assert {name: rows[name] for name in shared} == {name: [v, v] for name, v in shared.items()}
+    assert rows["Penalty"] == ["0", ""]
+
+
+def test_an_effect_column_counts_the_rows_averaged():
+    data = panel()
+    data.loc[data.firm == 100, "y"] = 0
+    with pytest.warns(ife.DroppedRowsWarning):
+        res = fit("y ~ x | firm", data)
+    assert "Observations,580,600" in ife.compare([res, res.ape()]).as_csv()
+
+
+@pytest.mark.parametrize("unit", [1e2, 1e3, 1e4, 1e7, 1e-7])
+def test_a_row_has_one_format_and_no_empty_digits(unit):
+    data = panel().eval(f"x = x * {unit}")
+    res = fit("y ~ x | factors(1)", data)
+    lines = list(csv.reader(io.StringIO(ife.compare([res, res.ape()], stars=False).as_csv())))
+    cells = [cell.strip("[]") for line in lines[1:3] for cell in line[1:]]
+    assert len({"e" in cell for cell in cells}) == 1
+    exact = [res.params["x"], res.ape().params["x"], res.bse["x"], res.ape().bse["x"]]
+    assert list(map(float, cells)) == pytest.approx(exact, rel=0.06)
 
 
 def test_table_packages(columns):

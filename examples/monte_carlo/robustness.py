@@ -57,7 +57,7 @@ def dependent(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]
     return with_effects(methods, truth)
 
 
-def placebo(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
+def placebo(names: list[str], cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     """Shuffle one regressor's paths between entities, so that its true slope is zero."""
     panel = PANELS[cell["panel"]]
     data, (entity, time) = panel.data.sort_values(list(panel.ids)), panel.ids
@@ -69,7 +69,8 @@ def placebo(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     binary = panel.family in ("logit", "probit")
     rest = "1 + x |" if binary else f"x | {entity} + {time} +"
     model = panel.model(f"{rest} factors({panel.placebo_factors})", data, exposure=None)
-    return rows_of(_methods(model, draw_options(count, rng)), {"x": 0.0})
+    methods = _methods(model, draw_options(count, rng))
+    return rows_of({name: methods[name] for name in names}, {"x": 0.0})
 
 
 def after_the_test(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:

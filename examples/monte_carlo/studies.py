@@ -171,6 +171,10 @@ def _designs(names: Iterable[str]) -> list[Cell]:
     return [{"design": name} for name in names]
 
 
+def _placebo(*methods: str) -> Callable[..., Iterator[Row]]:
+    return partial(robustness.placebo, list(methods))
+
+
 STUDIES = {
     "paper": Study(paper, CELLS, 1000, 399, 1),
     "gradient": Study(gradient, CELLS, 1000, 0, 1),
@@ -181,7 +185,8 @@ STUDIES = {
     "robust": Study(robust, CELLS, 500, 99, 6),
     "dependent": Study(robustness.dependent, _designs(DEPENDENT), 500, 99, 7),
     "extended": Study(robustness.dependent, _designs(EXTENDED), 300, 99, 8),
-    "placebo": Study(robustness.placebo, PLACEBOS, 400, 99, 9),
+    "placebo": Study(_placebo("Analytical, clustered", "Robust"), PLACEBOS, 400, 99, 9),
+    "baselines": Study(_placebo("Bootstrap", "Jackknife, clustered"), PLACEBOS, 100, 99, 9),
     "optima": Study(checks.optima, FITS, 1, 100, 10),
     "test": Study(checks.factor_test, TESTED, 200, 0, 11),
     "chosen": Study(robustness.after_the_test, _designs(DEPENDENT), 200, 99, 12),

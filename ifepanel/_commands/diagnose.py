@@ -141,7 +141,7 @@ def _perfect_predictions(fitted: Fitted) -> Check:
         np.isin(panel.y, panel.family.extremes) & (miss < _PERFECT * panel.y[panel.y > 0].min())
     )
     detail = f"share of rows predicted to within {_PERFECT:g}"
-    remedy = "The slopes rest on the other rows, and on the penalty. Use fewer factors, and vary the penalty."
+    remedy = "The slopes rest on the other rows and the penalty. Vary that, and use fewer factors."
     return _check(name, share, _MANY_PERFECT, share > _MANY_PERFECT, detail, remedy)
 
 
@@ -216,7 +216,7 @@ def _intercept(fitted: Fitted, settings: Settings) -> Check:
     if fitted.has_level:
         return Check(name, 0.0, 1.0, OK, "an intercept or an additive effect sets the level")
     detail = "standard errors by which a slope moves when an intercept is added"
-    remedy = "Write '1 +', or add an effect after the bar. Until then the slopes depend on each regressor's zero."
+    remedy = "Write '1 +', or add an effect after the bar. Without one, units can change a slope."
     wider = replace(panel, x=np.column_stack([panel.x, np.ones(len(panel.y))]))
     start = replace(theta, slopes=np.append(theta.slopes, 0.0))
     try:

@@ -84,7 +84,7 @@ def _as_derivative(change: Change, n: int, level: Array | None) -> Change:
 
 
 def marginal_effects(fitted: Fitted, method: Any, dummy: Any) -> Custom | None:
-    """Return the effects that statsmodels' ``get_margeff`` means, unless they are the usual ones."""
+    """Return the effects that statsmodels' ``get_margeff`` means, unless they are the usual."""
     check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
     check_flag("dummy", dummy, optional=True)
     if dummy and method.endswith("ex"):

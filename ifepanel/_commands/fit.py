@@ -123,8 +123,8 @@ def _report(sample: Sample, settings: Settings, outcome: Outcome) -> list[str]:
         steady = "A tenth of it moves no slope by half a standard error."
         if outcome.penalty_effect > 0.5:
             steady = (
-                "No penalty is light enough to be harmless: a tenth of this one still moves a slope "
-                f"by {outcome.penalty_effect:.1f} standard errors. Use fewer factors."
+                "No penalty is light enough to be harmless: a tenth of this one still moves a "
+                f"slope by {outcome.penalty_effect:.1f} standard errors. Use fewer factors."
             )
         notes.append(
             "The unpenalised Poisson effects diverge, so the model was refitted with "

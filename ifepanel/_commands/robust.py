@@ -78,8 +78,9 @@ def _too_short(fitted: Fitted, rho: float) -> list[str]:
         return []
     return [
         f"The panel is short for errors this persistent: its {length:.3g} periods are worth about "
-        f"{independent:.1f} independent ones, for {each} effects of each entity. Bias can remain, "
-        "and the intervals can cover too rarely. Use fewer factors, or more periods."
+        f"{independent:.1f} independent ones, and each entity has {each} "
+        f"effect{'s' * (each != 1)}. Bias can remain, and the intervals can cover too rarely. Use "
+        "fewer factors, or more periods."
     ]
 
 
@@ -126,10 +127,8 @@ def _by_draws(
     )
 
 
-def _by_formula(
-    fitted: Fitted, refitter: Refitter, at: Expansion, averaged: _Averaged
-) -> _Debiased:
-    sample, panel, theta = fitted.sample, fitted.sample.panel, refitter.theta
+def _by_formula(fitted: Fitted, at: Expansion, averaged: _Averaged) -> _Debiased:
+    sample, panel = fitted.sample, fitted.sample.panel
     length = len(panel.y) / panel.n_entities
     bandwidth = min(round(length ** (1 / 3)), panel.n_periods - 1) * sample.dynamic
     terms = Bias(at, sample.steps, bandwidth, empirical=not panel.family.binary)
@@ -157,7 +156,7 @@ def _debias(
     if at.panel.family.binary or sample.dynamic or linear_factors:
         with contextlib.suppress(CannotSimulate):
             return _by_draws(fitted, refitter, at, averaged, plan, workers)
-    return _by_formula(fitted, refitter, at, averaged)
+    return _by_formula(fitted, at, averaged)
 
 
 def _clusters(fitted: Fitted) -> tuple[tuple[Array, ...], str]:

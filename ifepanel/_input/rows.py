@@ -126,12 +126,12 @@ def _warn_of_filled_rows(terms: list[Term], evaluated: Evaluated, used: Array) -
 def _read_weights(request: Request) -> Array:
     if request.weights is None:
         return np.ones(len(request.frame), dtype=bool)
-    name = "weights" if request.weights.name is None else f"weights {request.weights.name}"
+    name = str(request.weights.name or "weights")
     weights = numbers(request.weights, name)
     for kind, bad in (("negative", weights < 0), ("infinite", np.isinf(weights))):
         if bad.any():
             raise ValueError(
-                f"{name!r} is {kind} in {bad.sum():,} rows, such as "
+                f"The weights in {name!r} are {kind} in {bad.sum():,} rows, such as "
                 f"{listed(request.frame.index[bad][:3])}. Recode or remove them."
             )
     return weights

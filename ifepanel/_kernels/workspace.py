@@ -160,7 +160,7 @@ class Workspace:
         self._addresses.append(own["table"].ctypes.data)
 
     def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
-        """Call a kernel on this memory, with as many threads as the problem and the caller allow."""
+        """Call a kernel on this memory, with the threads that the problem and the caller allow."""
         if not self._is_long:
             return kernel(self._addresses[0], *arguments)
         threads = min(team.cores(), self.sizes["chunks"])

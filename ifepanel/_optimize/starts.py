@@ -37,7 +37,7 @@ class Starts:
         return self._filled(relaxed.theta.truncated(self.rank))
 
     def _part_by_part(self, slopes: Array) -> Parameters:
-        """Give each part of a disconnected panel its own factors; one start would serve only one."""
+        """Give each part of a disconnected panel its own factors; a joint start serves one."""
         panel = self.solver.panel.at_slopes(slopes)
         theta, (entities, periods) = self._effects_at(Solver(Layout(panel))), panel.components()
         loadings, factors = (

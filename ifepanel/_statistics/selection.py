@@ -64,7 +64,7 @@ class FactorTest:
 def check_for_a_factor(
     job: Job, law: DependentLaw, index: Array, *, serial: bool, reps: int, workers: Workers
 ) -> FactorTest:
-    """Compare the residuals at ``index`` with those of refitted draws that lack a further factor."""
+    """Compare the residuals at ``index`` with those of refitted draws with no more factors."""
     panel = job.refitter.layout.panel
     law = calibrated(job, law, index, workers) if serial else law
     statistic = LeftoverFactor(panel, law)
@@ -77,7 +77,7 @@ def check_for_a_factor(
 
 
 def information_criteria(panel: Panel, mean_squares: Array) -> dict[str, Array]:
-    """Return Bai and Ng's (2002) criteria, given the mean squared residual for 0, 1, ... factors."""
+    """Return Bai and Ng's (2002) criteria, from the mean squared residual at each count."""
     n, sides = len(panel.y), panel.n_entities + panel.n_periods
     shorter = min(panel.n_entities, panel.n_periods)
     costs = [sides / n * np.log(n / sides), sides / n * np.log(shorter), np.log(shorter) / shorter]

@@ -1,0 +1,131 @@
+"""The robust correction. Its coverage is measured by the Monte Carlo runner, not here."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import MODELS, allowing, fit, ignoring, model, panel, persistent, warning
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import ifepanel as ife
+from ifepanel._statistics import dependence
+
+FORMULA = "y ~ x | factors(1)"
+
+
+def jackknife(formula, data, family, by, read):
+    values = [read(fit(formula, data[data[by] != one], family)) for one in data[by].unique()]
+    return np.sqrt(len(values) - 1) * np.std(values, axis=0)
+
+
+@pytest.mark.parametrize("family", ["linear", "poisson"])
+@pytest.mark.parametrize("by", ["firm", "industry"])
+def test_errors_are_those_of_leaving_out_each_cluster(family, by):
+    data, formula = panel(family, 24, missing=0.1).eval("industry = firm // 2"), "y ~ x + d | firm"
+    options = {} if by == "firm" else {"cov_type": "cluster", "groups": by}
+    res = fit(formula, data, family, **options).bias_corrected("robust", rng=0)
+    errors = np.hypot(jackknife(formula, data, family, by, lambda r: r.params), res.bias / 4)
+    assert_allclose(res.bse, errors, rtol=1e-5)
+    half = stats.t.isf(0.025, data[by].nunique() - 1) * errors
+    assert_allclose(res.conf_int(), np.c_[res.params - half, res.params + half], rtol=1e-5)
+    effects = res.ape()
+    errors = jackknife(formula, data, family, by, lambda r: r.ape().params)
+    assert_allclose(effects.bse, np.hypot(errors, effects.bias / 4), rtol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["probit", "linear"])
+@pytest.mark.parametrize("rho", [0.0, 0.7])
+def test_the_draws_recover_the_errors_persistence(family, rho):
+    res = fit(FORMULA, persistent(family, 200, 25, rho), family)
+    text = " ".join(str(res.bias_corrected("robust", reps=19, rng=0).summary()).split())
+    assert float(text.split("AR(1) at ")[1].split()[0]) == pytest.approx(rho, abs=0.08)
+
+
+@allowing("short for errors this persistent")
+def test_it_removes_the_bias_that_dependence_adds():
+    estimates = []
+    for seed in range(12):
+        res = fit(FORMULA, persistent("probit", 150, 16, 0.7, seed=seed), "probit")
+        both = res.bias_corrected("analytical"), res.bias_corrected("robust", reps=19, rng=seed)
+        estimates.append([own.params["x"] for own in both])
+    errors = (np.mean(estimates, axis=0) - 0.5) / stats.sem(estimates)
+    assert errors[0] > 3 > abs(errors[1])
+
+
+def test_dependent_draws_keep_the_mean_and_have_the_correlation():
+    data, rng = panel("probit", 3000, 10, missing=0.2), np.random.default_rng(0)
+    sample = model("y ~ x", data, "probit")._sample
+    law = dependence.dependent_law(sample.panel, np.zeros(len(data)), sample.steps, len(data))
+    draw = type(law)(law.family, law.neighbours, rho=0.6).sampler(rng)
+    wide = data.assign(y=1.0 * draw(np.full(len(data), 0.5), slice(None)))
+    matrix = wide.pivot(index="firm", columns="year", values="y").corr().to_numpy()
+    for lag in (1, 2):  # Sheppard's formula for the signs of two normals
+        assert np.diag(matrix, lag).mean() == pytest.approx(
+            2 / np.pi * np.arcsin(0.6**lag), abs=0.03
+        )
+    assert draw(np.full(len(data), 0.2), slice(None)).mean() == pytest.approx(0.2, abs=0.015)
+
+
+def test_the_poisson_quantile():
+    rng = np.random.default_rng(0)
+    mean, normal = np.exp(rng.uniform(-4, 9, 5000)), rng.normal(size=5000)
+    errors = dependence._poisson_quantile(mean, normal) - stats.poisson.ppf(
+        special.ndtr(normal), mean
+    )
+    assert not errors[mean < 15].any() and abs(errors).max() <= 1
+
+
+@pytest.mark.parametrize("family", MODELS)
+def test_a_seed_gives_the_same_numbers_on_any_cores(family):
+    built = model("y ~ 1 + x | factors(1)", panel(family, missing=0.1), family)
+    one, two = (built.fit().bias_corrected("robust", reps=19, rng=1, n_jobs=n) for n in (1, 2))
+    assert one.summary_frame().equals(two.summary_frame())
+    direct = built.fit().ape(correction="robust", reps=19, rng=1)
+    assert one.ape().summary_frame().equals(direct.summary_frame())
+
+
+def test_the_summary_says_what_was_done():
+    res = fit(FORMULA, panel()).bias_corrected("robust", reps=49, rng=0)
+    text = " ".join(str(res.summary()).split())
+    for phrase in ("refitted at penalty 0.35", "49 draws", "30 groups of firm", "t(29)"):
+        assert phrase in text
+
+
+def test_flows_in_any_units():
+    data, formula = persistent("poisson", 40, 15, 0.5), "y ~ x | firm + year + factors(1)"
+    with ignoring(ife.IFEWarning):
+        fits = [fit(formula, data.eval(f"y = (y + w) * {k}"), "poisson") for k in (1, 1e6)]
+    small, large = (res.bias_corrected("robust", rng=0).summary_frame() for res in fits)
+    assert_allclose(small, large, rtol=1e-4)
+
+
+def test_a_short_persistent_panel_gets_a_warning():
+    res = fit("y ~ x | factors(2)", persistent("logit", 200, 10, 0.7, rank=2))
+    with allowing("many times"), warning("short for errors this persistent"):
+        res.bias_corrected("robust", reps=19, rng=0)
+
+
+@pytest.mark.parametrize("family", MODELS)
+def test_the_papers_bootstrap_warns_of_dependence(family):
+    res = fit("y ~ 1 + x | factors(1)", persistent(family, 80, 20, 0.6), family)
+    with warning('serially correlated.*"robust"'), allowing("dispers"):
+        corrected = res.bias_corrected("bootstrap-median", reps=39, rng=0)
+    assert "serially correlated" in " ".join(str(corrected.summary()).split())
+
+
+def test_rd(rd):
+    res = rd.bias_corrected("robust", rng=1)
+    assert list(res.pvalues.iloc[:4] < 0.05) == [False, False, True, True]
+    clustered = rd.get_robustcov_results("cluster").bias_corrected("analytical")
+    assert (res.bse / clustered.bse).between(0.8, 1.5).all()
+
+
+def test_trade_flows(data_folder):
+    data = pd.read_csv(data_folder / "gravity_2006.csv")
+    formula = "trade ~ np.log(dist) + cntg + I(exporter != importer) | firm + year"
+    data = data.assign(firm=data.exporter, year=data.importer)
+    robust = fit(formula, data, "poisson").bias_corrected("robust", rng=0)
+    assert_allclose(robust.bias, 0, atol=1e-9)  # two-way Poisson has no incidental-parameter bias
+    assert_allclose(
+        robust.bse, jackknife(formula, data, "poisson", "firm", lambda r: r.params), 1e-5
+    )
