@@ -112,7 +112,8 @@ def _number_readings(values: Array) -> Iterator[Calendar]:
             yield Calendar(np.append(0, np.cumsum(np.round(gaps / unit))).astype(np.int64))
         for base, kind in ((10, "q"), (100, "m")):  # 2019.4 and 2019.12
             if np.abs(values * base - (whole := np.round(values * base))).max() < 0.05:
-                yield from _within_year(*np.divmod(whole.astype(np.int64), base), kind)
+                year, part = np.divmod(whole.astype(np.int64), base)
+                yield from _within_year(year, part, kind)
         return
     whole = values.astype(np.int64)
     yield Calendar(whole)

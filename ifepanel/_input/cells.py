@@ -81,7 +81,8 @@ def assemble(
         weights = numbers(request.weights, "weights")[rows]
         mean_weight = float((weights / weights.max()).mean() * weights.max())
         weights = weights / mean_weight
-    sides = {(str(request.entity.name),): "entity", (str(request.time.name),): "time"}
+    columns = {"entity": request.entity, "time": request.time}
+    sides: dict[tuple[str, ...], str] = {(str(own.name),): side for side, own in columns.items()}
     effects = [
         learn_effect(asked, request.groups, terms, index, rows, sides.get(asked.groups))
         for asked in request.effects

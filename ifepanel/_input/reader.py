@@ -51,7 +51,7 @@ class Reader:
 def _is_column(value: Any, n: int) -> bool:
     if not isinstance(value, Sized) or isinstance(value, str | Mapping | Set):
         return False
-    return len(value) == n and np.ndim(value) == 1
+    return len(value) == n and np.ndim(value) == 1  # type: ignore[arg-type]
 
 
 class _Rewriter(ast.NodeTransformer):

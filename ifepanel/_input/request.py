@@ -216,7 +216,11 @@ def regressor_frame(exog: Any) -> pd.DataFrame:
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name in (None, "") else exog.name)
     if isinstance(exog, np.ndarray | list | tuple):
-        values = exog.astype(float).filled(np.nan) if np.ma.isMA(exog) else np.asarray(exog)
+        values = (
+            np.ma.filled(np.ma.asarray(exog, float), np.nan)
+            if np.ma.isMA(exog)
+            else np.asarray(exog)
+        )
         if values.ndim not in (1, 2):
             raise ValueError(
                 f"exog must have one row for each observation; got shape {values.shape}."

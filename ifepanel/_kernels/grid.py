@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ifepanel._arrays import Array
@@ -19,7 +21,7 @@ def allocate(size: int, dtype: type = np.float64) -> Array:
     return memory[first : first + size]
 
 
-def indices(values: Array | list[int]) -> Array:
+def indices(values: Array | Sequence[int]) -> Array:
     buffer = allocate(len(values), np.int64)
     buffer[:] = values
     return buffer

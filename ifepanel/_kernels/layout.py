@@ -25,6 +25,7 @@ class Layout:
     def __init__(self, panel: Panel, basis: Array | None = None) -> None:
         self.panel, self.grid, self.k = panel, Grid(panel), panel.x.shape[1]
         grid, unused = self.grid, allocate(0)
+        self.centre: Array
         self.centre, self.basis = (np.zeros(self.k), basis) if basis is not None else _whiten(panel)
         self.x = self.pack_regressors(panel.x)
         self.offset = grid.pack(panel.offset) if panel.offset.any() else unused
@@ -33,7 +34,8 @@ class Layout:
         # Slopes that belong to the rows are eliminated with them. All else joins the columns.
         side = "time" if grid.flipped else "entity"
         self._of_rows = [effect.side == side for effect in panel.absorbed]
-        trends, self.extras, self.level_counts = [], [], []
+        trends, self.extras = [], []
+        self.level_counts: list[int] = []
         for effect, of_rows in zip(panel.absorbed, self._of_rows, strict=True):
             for line in effect.lines:
                 if of_rows:

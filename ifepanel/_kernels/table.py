@@ -70,7 +70,7 @@ table = _TableType("table", types.int64)
 class _Fields(AttributeTemplate):
     key = _TableType
 
-    def generic_resolve(self, kind: Any, name: str) -> Any:
+    def generic_resolve(self, kind: Any, name: str) -> Any:  # type: ignore[override]
         return FIELDS.get(name)
 
 

@@ -77,7 +77,7 @@ def run(kernel: Callable[[], Any], *, control: Array, tables: list[int], chunks:
         with ThreadPoolExecutor(len(tables), initializer=limit_this_thread) as pool:
             try:
                 # The lambda keeps the callback alive for as long as the kernel can call it.
-                leader = pool.submit(lambda keep=dispatch: kernel())
+                leader = pool.submit(lambda keep=dispatch: kernel())  # type: ignore[misc]
                 while not wait([leader], timeout=0.1).done:
                     pass
             except BaseException:

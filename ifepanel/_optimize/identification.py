@@ -45,7 +45,7 @@ def find_dependencies(panel: Panel, order: Array | None = None) -> list[Dependen
     core = _net_of_effects(panel)
     if (np.abs(np.diag(core)) > COLLINEAR).all():
         return []
-    basis, kept = np.zeros(core.shape), []
+    basis, kept = np.zeros(core.shape), list[int]()
     redundant: list[tuple[int, int]] = []
     for column in range(len(core)) if order is None else order.tolist():
         left, earlier = core[:, column], basis[: len(kept)]

@@ -59,14 +59,21 @@ def _label_ticks(ax: Axes, labels: pd.Index) -> None:
 def _name_extremes(ax: Axes, frame: pd.DataFrame) -> None:
     """Name the ends of the first column, which is sorted, and the farthest point of the others."""
     first, count = frame.iloc[:, 0], len(frame)
-    style: dict[str, Any] = {"fontsize": "small", "va": "center", "textcoords": "axes fraction"}
+    style: dict[str, Any] = {"fontsize": "small", "va": "center"}
     for rank in range(_NAMED):
         for row, x, y, side in ((rank, 0.09, 0.04, 1), (count - 1 - rank, 0.91, 0.96, -1)):
             line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6, "relpos": (side < 0, 0.5)}
             where, align = (x, y + side * rank * 0.05), "left" if side > 0 else "right"
             label = _text(frame.index[row], 28, 1)
             ax.annotate(
-                label, (row, first.iloc[row]), where, ha=align, arrowprops=line, color="C0", **style
+                label,
+                (row, first.iloc[row]),
+                where,
+                ha=align,
+                arrowprops=line,
+                color="C0",
+                textcoords="axes fraction",
+                **style,
             )
     for number, (_, values) in enumerate(frame.iloc[:, 1:].items(), 1):
         row = int(np.argmax(values.abs().to_numpy()))
@@ -77,7 +84,8 @@ def _name_extremes(ax: Axes, frame: pd.DataFrame) -> None:
             (5 * side, 0),
             ha="left" if side > 0 else "right",
             color=f"C{number}",
-            **style | {"textcoords": "offset points"},
+            textcoords="offset points",
+            **style,
         )
     ax.margins(y=0.22)
     ax.set_xticks([])
@@ -87,7 +95,7 @@ def _ranked(frame: pd.DataFrame, what: str, ax: Axes) -> Axes:
     """Plot values over labels that have no order, ranked by the first column."""
     frame, few = frame.sort_values(frame.columns[0]), len(frame) <= _MOST_TICKS
     for number, (name, values) in enumerate(frame.items()):
-        style = {"markersize": 5 if few else 2.5, "zorder": 3 if number == 0 else 2}
+        style: dict[str, Any] = {"markersize": 5 if few else 2.5, "zorder": 3 if number == 0 else 2}
         ax.plot(np.arange(len(frame)), values.to_numpy(), "o", label=name, **style)
     if few:
         _label_ticks(ax, frame.index)
@@ -168,8 +176,9 @@ def sensitivity(
         )
     marks = [(frame.absorbed, "o", "Nearly absorbed"), (~frame.converged, "x", "Not converged")]
     for rows, marker, label in (mark for mark in marks if mark[0].any()):
-        style = {"color": "C3", "markersize": 13, "fillstyle": "none", "label": label}
-        ax.plot(where[rows], frame.estimate[rows], marker, **style)
+        ax.plot(
+            where[rows], frame.estimate[rows], f"r{marker}", ms=13, fillstyle="none", label=label
+        )
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     ylabel = f"{_text(name, 45)}\nwith its {100 * (1 - alpha):g}% interval"
     ax.set(xlabel="Number of factors", ylabel=ylabel, xticks=sorted(set(frame.n_factors)))

@@ -73,7 +73,7 @@ class DesignEffects:
 
     def _bases(self, x: Array, z: Array, slopes: Array) -> Iterator[tuple[Change, Array]]:
         """Yield each change, and for a contrast the index without the columns that it sets."""
-        columns, base = None, z
+        columns, base = np.array([-1]), z
         for change in self.changes:
             # The levels of a categorical share their columns.
             if change.low is not None and not np.array_equal(columns, change.columns):
