@@ -5,8 +5,13 @@ import ifepanel as ife
 data = ife.datasets.simulate(100, 15, family="probit", scenario=1, rng=0)
 model = ife.IFEProbit.from_formula("y ~ x | factors(2)", data, entity="entity", time="time")
 res = model.fit()
-print(res.summary(), end="\n\n")
-print(res.bootstrap_ci(transform="yeo-johnson", rng=1), end="\n\n")
+corrected = res.bias_corrected("robust", rng=1)
+effects = corrected.ape()
+print(ife.compare({"Uncorrected": res, "Robust": corrected, "Partial effect": effects}))
 
-corrected = res.bias_corrected("bootstrap-median", transform="yeo-johnson", rng=1)
-print(ife.compare({"Uncorrected": res, "Bootstrap": corrected, "Partial effect": corrected.ape()}))
+low, high = corrected.conf_int().loc["x"]
+print(f"""
+The true slope is 0.5, and the uncorrected one is {res.params["x"]:.2f}: each entity's loadings come
+from only 15 periods, which biases it. The robust estimate is {corrected.params["x"]:.2f}, with a 95%
+interval from {low:.2f} to {high:.2f}. On average, one more unit of x raises the probability
+that y is 1 by {100 * effects.params["x"]:.1f} points.""")

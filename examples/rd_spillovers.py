@@ -6,6 +6,7 @@ python examples/rd_spillovers.py [path to rd-data.txt]
 from __future__ import annotations
 
 import sys
+import textwrap
 import warnings
 
 import numpy as np
@@ -24,8 +25,8 @@ PUBLISHED = {  # slopes, then standard errors
 }
 
 
-def probit(data: pd.DataFrame) -> ife.IFEProbit:
-    return ife.IFEProbit.from_formula(FORMULA, data, entity="firm", time="year")
+def probit(data: pd.DataFrame, formula: str = FORMULA) -> ife.IFEProbit:
+    return ife.IFEProbit.from_formula(formula, data, entity="firm", time="year")
 
 
 def cells(slopes: np.ndarray | list[float], errors: np.ndarray | list[float]) -> list[str]:
@@ -57,59 +58,90 @@ def overprojected_correction(res: ife.IFEResults, data: pd.DataFrame) -> list[st
     return cells(res.params.to_numpy() - bias, np.sqrt(np.diag(cov)))
 
 
-def show(title: str, table: object) -> None:
-    print(f"\n{title}\n{table.to_string() if isinstance(table, pd.DataFrame) else table}")
+def show(title: str, table: object, meaning: str = "") -> None:
+    text = table.to_string() if isinstance(table, pd.DataFrame) else table
+    print(f"\n{title}\n{text}\n{textwrap.fill(meaning, 78)}".rstrip())
+
+
+def robust(res: ife.IFEResults) -> ife.IFEResults:
+    return res.bias_corrected("robust", rng=1)
+
+
+def table_5(res: ife.IFEResults) -> None:
+    with warnings.catch_warnings():  # the next step shows what it warns of
+        warnings.filterwarnings("ignore", "The residuals are serially correlated")
+        bootstrap = res.bias_corrected("bootstrap-median", rng=1)
+    ours = {"IFE": res, "Analytical": res.bias_corrected("analytical"), "Bootstrap": bootstrap}
+    table = {}
+    for name, result in ours.items():
+        table[name, "published"] = cells(*PUBLISHED[name])
+        table[name, "ifepanel"] = cells(result.params, result.bse)
+    ours["Robust"] = robust(res)
+    table["Robust", "ifepanel"] = cells(ours["Robust"].params, ours["Robust"].bse)
+    before, after = (
+        set(ROWS) & set(r.pvalues.index[r.pvalues < 0.05]) for r in (bootstrap, robust(res))
+    )
+    meaning = (
+        f"Significant at 5% with robust intervals: {', '.join(sorted(after))}. "
+        f"Significant only with the paper's bootstrap: {', '.join(sorted(before - after))}."
+    )
+    show("Table 5, beside the published one", pd.DataFrame(table, ROWS), meaning)
+    show("Average partial effects", ife.compare({k: r.ape() for k, r in ours.items()}))
+
+
+def dependence(res: ife.IFEResults, data: pd.DataFrame) -> None:
+    show("The diagnosis", res.diagnose())
+    lagged = probit(data, FORMULA.replace("~", "~ 1 + lag(y) +")).fit()
+    ratios = (res.get_robustcov_results("cluster").bse / res.bootstrap().bse)[ROWS]
+    print(
+        f"\nWith an intercept, lag(y) has a slope of {lagged.params['lag(y)']:.2f} "
+        f"({lagged.bse['lag(y)']:.2f}), and clustered standard errors are\n{ratios.min():.1f} to "
+        f"{ratios.max():.1f} times the bootstrap's. So the outcomes are not independent."
+    )
+
+
+def how_much_it_bears(model: ife.IFEProbit, data: pd.DataFrame, path: str | None) -> None:
+    for method in ("ratio", "test"):
+        print(f"\nFactors chosen by the {method}: {model.select_factors(method=method).n_factors}")
+    table = model.sensitivity(cov_type="cluster")
+    show("Other numbers of factors", table)
+    shares = table.summary_frame().share_left.unstack()[ROWS].round(3)
+    meaning = "Where the factors leave almost nothing of a regressor, its slope means little."
+    show("Share of each regressor's variance that the factors leave", shares, meaning)
+    level = probit(data, FORMULA.replace("~", "~ 1 +")).fit()
+    show("With an intercept, and the optimum that comes second", level.optima.round(3))
+    fits = {
+        "With an intercept": level,
+        "penalty=1": model.fit(penalty=1),
+        "All 729 firms": probit(ife.datasets.load_rd(path, balanced=False)).fit(),
+        "Without 2000-2001": probit(data[data.year < 2000]).fit(),
+    }
+    table = ife.compare({name: robust(res) for name, res in fits.items()}, keep=ROWS)
+    show("Other models and samples", table, "No firm has a patent in 2000 or 2001.")
+
+
+def published_analytical_column(model: ife.IFEProbit, data: pd.DataFrame) -> None:
+    with warnings.catch_warnings():  # stopped on purpose where it passes the published slopes
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        early = model.fit(method="gradient", tol=1e-15, maxiter=630)
+    end = model.fit(method="gradient")
+    table = {
+        "Descent, to the end": cells(end.params, end.bse),
+        "630 steps": cells(early.params, early.bse),
+        "Overprojected": overprojected_correction(early, data),
+        "Published analytical": cells(*PUBLISHED["Analytical"]),
+    }
+    show("Where the published analytical column comes from", pd.DataFrame(table, ROWS))
 
 
 def main(path: str | None = None) -> None:
     data = ife.datasets.load_rd(path)
     model = probit(data)
     res = model.fit()
-    ours = {
-        "IFE": res,
-        "Analytical": res.bias_corrected("analytical"),
-        "Bootstrap": res.bias_corrected("bootstrap-median", rng=1),
-    }
-    table = {}
-    for name, result in ours.items():
-        table[name, "published"] = cells(*PUBLISHED[name])
-        table[name, "ifepanel"] = cells(result.params, result.bse)
-    show("Table 5, beside the published one", pd.DataFrame(table, ROWS))
-    show("Slopes", ife.compare(ours))
-    show("Average partial effects", ife.compare({k: r.ape() for k, r in ours.items()}))
-    print(f"\nFactors chosen: {res.select_factors(max_factors=3).n_factors}")
-
-    samples = {
-        "Paper's sample": model,
-        "All 729 firms": probit(ife.datasets.load_rd(path, balanced=False)),
-        "Without 2000-2001": probit(data[data.year < 2000]),
-    }
-    corrected = {k: m.fit().bias_corrected("bootstrap-median", rng=1) for k, m in samples.items()}
-    show(
-        "Other samples, uncorrected", ife.compare({k: r.uncorrected for k, r in corrected.items()})
-    )
-    show("Other samples, corrected", ife.compare(corrected))
-
-    fits = {f"penalty={p}": model.fit(penalty=p) for p in (0.01, 0.1, 0.35, 1.0)}
-    show(
-        "Other penalties, uncorrected",
-        ife.compare({"gradient": model.fit(method="gradient"), **fits}),
-    )
-    corrected = {k: r.bias_corrected("bootstrap-median", rng=1) for k, r in fits.items()}
-    corrected["recipe"] = fits["penalty=0.35"].bias_corrected(
-        "bootstrap-mean", draw_penalty=1.5, rng=1
-    )
-    show("Other penalties, corrected", ife.compare(corrected))
-
-    with warnings.catch_warnings():  # stopped on purpose where it passes the published slopes
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        early = model.fit(method="gradient", tol=1e-15, maxiter=630)
-    table = {
-        "Descent, 630 steps": cells(early.params, early.bse),
-        "Overprojected": overprojected_correction(early, data),
-        "Published analytical": cells(*PUBLISHED["Analytical"]),
-    }
-    show("Where the published analytical column comes from", pd.DataFrame(table, ROWS))
+    table_5(res)
+    dependence(res, data)
+    how_much_it_bears(model, data, path)
+    published_analytical_column(model, data)
 
 
 if __name__ == "__main__":

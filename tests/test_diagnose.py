@@ -79,9 +79,12 @@ def test_the_units_of_income_decide_its_slope_without_an_intercept(data_folder):
     assert "missing intercept" in res.diagnose(reps=19).warnings
 
 
-def test_rd(rd):
+def test_rd(rd, rd_data):
+    left = rd.resid_response[rd_data.sort_values(["firm", "year"]).index].to_numpy().reshape(328, 21)
+    now, before = left[:, 1:], left[:, :-1]
+    pooled = 2 * np.sum(now * before) / np.sum(now**2 + before**2)
     row = rd.diagnose().summary_frame().loc["serial correlation"]
-    assert row.verdict == "warning" and row.figure == pytest.approx(0.21, abs=0.01)
+    assert row.verdict == "warning" and row.figure == pytest.approx(pooled, abs=1e-9)
 
 
 def test_periods_without_order_are_not_checked_for_serial_correlation():

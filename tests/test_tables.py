@@ -107,7 +107,7 @@ def test_comparison_describes_each_model():
         "Clusters": "40",
     }
     assert {name: rows[name] for name in shared} == {name: [v, v] for name, v in shared.items()}
-    assert rows["Penalty"] == ["0", ""]
+    assert rows["Penalty"] == ["none", ""]
 
 
 def test_an_effect_column_counts_the_rows_averaged():

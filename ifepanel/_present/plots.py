@@ -195,7 +195,7 @@ def coefficients(frames: Mapping[str, pd.DataFrame], alpha: float, ax: Axes | No
         ax.hlines(where, frame.lower.to_numpy(), frame.upper.to_numpy(), color=f"C{j}")
         handles += ax.plot(frame.estimate.to_numpy(), where, "osD^v"[j % 5], color=f"C{j}")
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_yticks(np.arange(len(names)), [_text(name, 28) for name in names])
+    ax.set_yticks(np.arange(len(names)), [_text(name, 28, 3) for name in names])
     ax.set(xlabel=f"Estimate and {100 * (1 - alpha):g}% interval", ylim=(len(names) - 0.5, -0.5))
     _legend(ax, handles, [_text(name, 40) for name in frames])
     return ax

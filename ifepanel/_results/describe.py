@@ -22,7 +22,7 @@ def comparison_facts(fitted: Fitted, estimate: Estimate) -> dict[str, str]:
         "Periods (T)": f"{len(sample.periods.labels)}",
         "Factors": f"{fitted.settings.rank}",
         "Additive effects": ", ".join(sample.effect_names) or "none",
-        "Penalty": f"{fitted.settings.penalty:.4g}",
+        "Penalty": f"{fitted.settings.penalty:.4g}" if fitted.settings.rank else "none",
         "Correction": estimate.correction or "none",
         "Covariance": "bootstrap" if estimate.reflection else choice.description,
     }
