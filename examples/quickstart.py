@@ -11,7 +11,7 @@ print(ife.compare({"Uncorrected": res, "Robust": corrected, "Partial effect": ef
 
 low, high = corrected.conf_int().loc["x"]
 print(f"""
-The true slope is 0.5, and the uncorrected one is {res.params["x"]:.2f}: each entity's loadings come
-from only 15 periods, which biases it. The robust estimate is {corrected.params["x"]:.2f}, with a 95%
-interval from {low:.2f} to {high:.2f}. On average, one more unit of x raises the probability
-that y is 1 by {100 * effects.params["x"]:.1f} points.""")
+The true slope is 0.5. The uncorrected one, {res.params["x"]:.2f}, is biased, because each
+entity's loadings come from only 15 periods. The robust estimate is {corrected.params["x"]:.2f},
+with a 95% interval from {low:.2f} to {high:.2f}. On average, one more unit of x raises
+the probability that y is 1 by {100 * effects.params["x"]:.1f} points.""")

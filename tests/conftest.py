@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+import threadpoolctl
 from helpers import RD_FORMULA
 from hypothesis import settings
 
@@ -10,6 +11,13 @@ import ifepanel as ife
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """The reference fits would otherwise fight the other test processes for the cores."""
+    with threadpoolctl.threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")

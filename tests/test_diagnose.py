@@ -80,7 +80,9 @@ def test_the_units_of_income_decide_its_slope_without_an_intercept(data_folder):
 
 
 def test_rd(rd, rd_data):
-    left = rd.resid_response[rd_data.sort_values(["firm", "year"]).index].to_numpy().reshape(328, 21)
+    left = (
+        rd.resid_response[rd_data.sort_values(["firm", "year"]).index].to_numpy().reshape(328, 21)
+    )
     now, before = left[:, 1:], left[:, :-1]
     pooled = 2 * np.sum(now * before) / np.sum(now**2 + before**2)
     row = rd.diagnose().summary_frame().loc["serial correlation"]

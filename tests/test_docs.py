@@ -11,11 +11,11 @@ import time
 import pandas as pd
 import pytest
 from helpers import ROOT, ignoring, python
-from matplotlib import pyplot
 
 import ifepanel as ife
 
 CODE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
+DECIMAL = re.compile(r"-?\d+\.\d+")
 PAGES = [
     p
     for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -31,8 +31,11 @@ def test_code_in_the_manual(page, request, tmp_path, monkeypatch):
         monkeypatch.setenv("IFEPANEL_DATA", str(request.getfixturevalue("data_folder")))
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    exec(compile(code, str(page), "exec"), names)
-    pyplot.close("all")
+    shown = page.read_text("utf-8")
+    again = runpy.run_path(ROOT / "docs/refresh.py")["refreshed"](shown, names)
+    numbers = [list(map(float, DECIMAL.findall(text))) for text in (again, shown)]
+    assert numbers[0] == pytest.approx(numbers[1], rel=0.01, abs=0.002), "run docs/refresh.py"
+    assert re.findall("[A-Za-z]+", again) == re.findall("[A-Za-z]+", shown)
     assert any(isinstance(value, ife.IFEModel | ife.IFEResults) for value in names.values())
 
 
@@ -42,31 +45,43 @@ def test_quickstart():
 
 
 def test_union_example(capsys):
-    with ignoring():
-        columns = runpy.run_path(ROOT / "examples/union_membership.py")["columns"]
-    assert columns["And one factor"].converged and "lag(union)" in capsys.readouterr().out
+    columns = runpy.run_path(ROOT / "examples/union_membership.py")["columns"]
+    assert all(res.converged for res in columns.values())
+    assert "These checks fail: serial correlation" in capsys.readouterr().out
 
 
 def test_rd_example(data_folder, capsys):
     runpy.run_path(ROOT / "examples/rd_spillovers.py")["main"](data_folder)
     printed = capsys.readouterr().out
-    assert "All 729 firms" in printed and "Factors chosen: 1" in printed
+    assert "All 729 firms" in printed and "Factors chosen by the ratio: 1" in printed
+    page = (ROOT / "docs/rd-replication.md").read_text("utf-8")
+    assert all(
+        cell in printed for cell in re.findall(r"\d\.\d{3} \(.{5}\)", page.split("## Which")[0])
+    )
     last = [re.findall(r"\d\.\d+", line) for line in printed.splitlines()[-4:]]
     for row in last:  # the overprojected correction gives the published analytical slopes
-        assert float(row[2]) == pytest.approx(float(row[4]), abs=0.005)
-    assert last[0][3] == "0.404"
+        assert float(row[4]) == pytest.approx(float(row[6]), abs=0.005)
+    assert last[0][5] == "0.404"
 
 
-def test_benchmark(data_folder):
-    assert "Logit 200 x 200" in python(ROOT / "examples/benchmark.py", "speed", "--quick")
+def test_benchmark():
+    assert "Logit 200 x 200" in python(ROOT / "examples/benchmark.py", "fits", "--quick")
 
 
 def test_monte_carlo_quick_mode(tmp_path):
-    python(RUNNER, "--quick", "--jobs", 1, "--replications", 1, "--output", tmp_path)
-    for name, rows in {"paper": 24 * 8, "gradient": 24, "recipe": 24, "selector": 16}.items():
+    rows = {"paper": 24 * 8, "gradient": 24, "recipe": 24, "dependent": 7 * 8, "weak": 8 * 3}
+    python(RUNNER, *rows, "--quick", "--jobs", 1, "--replications", 1, "--output", tmp_path)
+    for name, count in rows.items():
         table = pd.read_csv(tmp_path / f"{name}.csv")
-        assert len(table) == rows and (table.replications == 1).all()
-    assert pd.read_csv(tmp_path / "beyond.csv").failed.sum() == 0
+        assert len(table) == count and (table.replications == 1).all()
+
+
+def test_every_study_runs(monkeypatch):
+    monkeypatch.syspath_prepend(RUNNER.parent)
+    runner = runpy.run_path(RUNNER)
+    for name, study in runner["STUDIES"].items():
+        rows = runner["replicate"](name, study.cells[0], 0, 39, 0)["rows"]
+        assert rows and not any("error" in row for row in rows), name
 
 
 def test_monte_carlo_resumes_after_a_kill(tmp_path):
@@ -98,10 +113,13 @@ def test_monte_carlo_counts_failures(monkeypatch):
     assert table.set_index("method").failed["SplitPJ"] == failures["SplitPJ"].sum() == 1
 
 
-def test_the_manuals_tables_are_those_of_the_committed_summaries():
+def test_the_manuals_tables_are_those_of_the_committed_summaries(monkeypatch):
+    monkeypatch.syspath_prepend(RUNNER.parent)
     report = runpy.run_path(RUNNER.with_name("report.py"))
     made = report["tables"](RUNNER.with_name("results"))
     pages = [page.read_text("utf-8") for page in ROOT.glob("docs/*.md")]
     assert {match[2] for page in pages for match in report["MARKED"].finditer(page)} == set(made)
     assert all(report["filled"](page, made) == page for page in pages)
-    assert " | ".join(made["headline"].iloc[-1, 1:]) in (ROOT / "README.md").read_text("utf-8")
+    placebo = made["placebo-held-out"].iloc[-1]
+    readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
+    assert all(f"{float(placebo[m]):.0%} of" in readme for m in ("Robust", "Bootstrap"))

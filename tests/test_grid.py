@@ -47,7 +47,10 @@ def test_every_feature(family, fixed, lag):
             columns["effects" if hasattr(result, "margeff") else "slopes"],
         )
         assert result.converged and np.isfinite(table.to_numpy()).all(), name
-        assert result.bse["x"] == pytest.approx(plain.bse["x"], rel=1), name
+        if name == "robust APE":  # it also counts the sampling of entities
+            assert result.bse["x"] > 0.5 * plain.bse["x"]
+        else:
+            assert result.bse["x"] == pytest.approx(plain.bse["x"], rel=1), name
         if "jackknife" in name:
             continue  # it can overshoot by far, and has an exact test of its own
         if isinstance(result, ife.APEResults):

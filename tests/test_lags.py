@@ -85,11 +85,12 @@ def test_corrections_remove_the_nickell_bias():
         ("analytical", {"bandwidth": 2}),
         ("bootstrap-mean", {"reps": 20, "rng": 0}),
         ("jackknife", {}),
-        ("robust", {"reps": 20, "rng": 0}),
     ):
         with warning("many times the standard error"):
             corrected = res.bias_corrected(method, **options)
         assert corrected.params.item() == pytest.approx(0.3, abs=0.02)
+    robust = res.bias_corrected("robust", reps=20, rng=0)
+    assert robust.params.item() == pytest.approx(0.3, abs=0.02)
     with allowing("many times"):
         explicit = res.bias_corrected("analytical", bandwidth=1)
         assert res.bias_corrected("analytical").params.equals(explicit.params)

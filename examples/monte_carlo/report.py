@@ -11,8 +11,10 @@ import re
 import sys
 from pathlib import Path
 
+import evidence
 import numpy as np
 import pandas as pd
+from formats import by_method, markdown, percent, text
 from matplotlib.figure import Figure
 
 HERE = Path(__file__).parent
@@ -21,16 +23,6 @@ KEYS = ["family", "scenario", "T"]
 ESTIMATORS = ["MLE", "SplitPJ", "Analytical", "Boot-Mean", "Boot-Median"]
 INTERVALS = ["Boot-Median", "Log", "Box-Cox", "Yeo-Johnson"]
 MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.S)
-
-
-def markdown(table: pd.DataFrame) -> str:
-    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
-
-
-def text(values: pd.Series, errors: pd.Series | None = None) -> pd.Series:
-    shown = values.map("{:.3f}".format).replace({"nan": "", "-0.000": "0.000"})
-    return shown if errors is None else shown + errors.map(" ({:.3f})".format).replace(" (nan)", "")
 
 
 def published() -> pd.DataFrame:
@@ -64,7 +56,9 @@ def headline(runs: dict[str, pd.DataFrame]) -> pd.DataFrame:
     for method in [*ESTIMATORS, *INTERVALS[1:]]:
         for source, table in (("published", published()), ("ifepanel", runs["paper"])):
             rows.append(score(f"{method}, {source}", table[table.method == method]))
-    return pd.DataFrame([*rows, score("**Recipe**", runs["recipe"])])
+    return pd.DataFrame(
+        [*rows, score("Recipe", runs["recipe"]), score("**Robust**", runs["robust"])]
+    )
 
 
 def compared(table: pd.DataFrame, measures: list[str]) -> pd.DataFrame:
@@ -82,17 +76,13 @@ def beyond(table: pd.DataFrame) -> pd.DataFrame:
     bias = text(table.relative_bias.fillna(table.bias)) + np.where(
         table.relative_bias.isna(), "*", ""
     )
-    failed = table.failed.map(lambda count: f" ({count} failed)" if count else "")
-    cells = table.assign(cell=bias + " / " + text(table.coverage) + failed)
-    wide = cells.pivot_table("cell", ["design", "parameter"], "method", "first", sort=False)
-    order = pd.MultiIndex.from_frame(table[["design", "parameter"]].drop_duplicates())
-    return wide.reindex(order).reset_index()
+    return by_method(table, ["design", "parameter"], bias + " / " + text(table.coverage))
 
 
 def selector(table: pd.DataFrame) -> pd.DataFrame:
     shares = {"right": table.coverage, "too many": table.lower_miss, "too few": table.upper_miss}
     out = table[["factors", "family", "N", "T"]].rename(columns={"factors": "true factors"})
-    return out.assign(**{k: v.map("{:.0%}".format) for k, v in shares.items()}, failed=table.failed)
+    return out.assign(**{k: percent(v) for k, v in shares.items()}, failed=table.failed)
 
 
 def tables(folder: Path) -> dict[str, pd.DataFrame]:
@@ -106,9 +96,11 @@ def tables(folder: Path) -> dict[str, pd.DataFrame]:
         "intervals": compared(intervals, misses).assign(unbounded=intervals.unbounded),
         "gradient": compared(beside(runs["gradient"]), usual),
         "recipe": compared(runs["recipe"], ["relative_bias", "sd", *misses]),
+        "robust": compared(runs["robust"], ["relative_bias", "sd", *misses]),
         "tuning": pd.DataFrame([score(str(k), c) for k, c in runs["tuning"].groupby("method")]),
         "beyond": beyond(runs["beyond"]),
         "selector": selector(runs["selector"]),
+        **evidence.tables(runs),
     }
 
 
@@ -123,8 +115,8 @@ def plot(folder: Path) -> Figure:
     panels |= {
         m: paper[paper.method == m] for m in ("MLE", "Analytical", "Boot-Median", "Yeo-Johnson")
     }
-    panels["Recipe"] = recipe
-    figure = Figure((13, 6), layout="constrained")
+    panels |= {"Recipe": recipe, "Robust": pd.read_csv(folder / "robust.csv")}
+    figure = Figure((15, 6), layout="constrained")
     axes = figure.subplots(2, len(panels), sharex=True, sharey="row")
     where = np.arange(len(recipe))
     for column, (title, table) in zip(axes.T, panels.items(), strict=True):
@@ -153,4 +145,4 @@ if __name__ == "__main__":
     made = tables(source)
     for file in DOCS.glob("*.md"):
         file.write_text(filled(file.read_text("utf-8"), made), "utf-8")
-    plot(source).savefig(DOCS / "monte-carlo.png", dpi=90)
+    plot(source).savefig(DOCS / "pictures/monte-carlo.png", dpi=90)
