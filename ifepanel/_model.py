@@ -376,7 +376,7 @@ class IFEModel(Storable, LikelihoodModel):
         -------
         Sensitivity
         """
-        grid = sensitivity.read_grid(self._sample, n_factors, penalty)
+        grid = sensitivity.read_grid(self._sample, n_factors, penalty, correction)
 
         def fit(count: int, weight: float | None) -> IFEResults:
             model = self._from_parts(sensitivity.with_factors(self._sample, count), self._source)

@@ -65,6 +65,11 @@ def test_bais_terms_on_cigar(data_folder, bandwidth, serial):
     assert bais_terms(res, bandwidth) == pytest.approx(0.004635603 + serial, abs=1e-6)
 
 
+def test_sensitivity_to_weak_factors_starts_at_one():
+    table = model("y ~ x | firm", panel("linear"), "linear").sensitivity(correction="weak-factors")
+    assert [key[0] for key in table.results] == [1, 2, 3]
+
+
 def test_weak_factors_with_several_regressors():
     data = panel("linear", 60, 40)
     weak = fit("y ~ x + d + np.log(w) | factors(1)", data, "linear").bias_corrected("weak-factors")

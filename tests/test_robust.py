@@ -113,6 +113,20 @@ def test_the_papers_bootstrap_warns_of_dependence(family):
     assert "serially correlated" in " ".join(str(corrected.summary()).split())
 
 
+def test_what_it_does_not_cover_is_never_silent():
+    data, options = panel("linear"), {"reps": 39, "rng": 0}
+    with warning("does not keep the Driscoll-Kraay"):
+        res = fit("y ~ x | firm", data, "linear", cov_type="driscoll-kraay")
+        robust = res.bias_corrected("robust", **options)
+    with warning("the paper's intervals"), allowing("not robust"):
+        robust.bootstrap_ci()
+    with warning("depends on later outcomes"):
+        model("y ~ x + lead(y) | firm", data, "linear")
+    res = fit("np.log(w) ~ x + lag(w) | firm", data, "linear")
+    with warning("cannot simulate.*from a formula"):
+        res.bias_corrected("robust", **options)
+
+
 def test_rd(rd):
     res = rd.bias_corrected("robust", rng=1)
     assert list(res.pvalues.iloc[:4] < 0.05) == [False, False, True, True]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -153,16 +152,24 @@ def _debias(
     sample = fitted.sample
     # Otherwise the bias is nil or small; and no simple law gives draws like real flows.
     linear_factors = sample.family == "linear" and refitter.settings.rank > 0
-    if at.panel.family.binary or sample.dynamic or linear_factors:
-        with contextlib.suppress(CannotSimulate):
-            return _by_draws(fitted, refitter, at, averaged, plan, workers)
-    return _by_formula(fitted, at, averaged)
+    if not (at.panel.family.binary or sample.dynamic or linear_factors):
+        return _by_formula(fitted, at, averaged)
+    try:
+        return _by_draws(fitted, refitter, at, averaged, plan, workers)
+    except CannotSimulate as why:
+        doubt = f"{why} So the bias comes from a formula, which removes less of it."
+        return replace(_by_formula(fitted, at, averaged), doubts=[doubt])
 
 
 def _clusters(fitted: Fitted) -> tuple[tuple[Array, ...], str]:
     choice, sample = fitted.covariance, fitted.sample
     if choice.kind == "cluster":
         return choice.groups, choice.description.removeprefix("clustered by ")
+    if choice.kind == "driscoll-kraay":
+        warn(
+            "The robust correction takes entities as independent given the factors, so it does not "
+            "keep the Driscoll-Kraay covariance. Cluster by entity and period, or use 'analytical'."
+        )
     return (sample.panel.entity,), sample.entities.name
 
 

@@ -26,11 +26,14 @@ def _as_list(values: Any, name: str) -> list[Any]:
     return values
 
 
-def read_grid(sample: Sample, n_factors: Any, penalties: Any) -> list[tuple[int, float | None]]:
+def read_grid(
+    sample: Sample, n_factors: Any, penalties: Any, correction: str | None
+) -> list[tuple[int, float | None]]:
     """Return the pairs to fit. Without factors a penalty does nothing, so that fit comes once."""
     counts = [check_integer("n_factors", count, 0) for count in _as_list(n_factors, "n_factors")]
     if n_factors is COUNTS:
-        counts = counts[: most_factors(sample.panel, max(counts)) + 1]
+        least = int(correction == "weak-factors")
+        counts = counts[least : max(most_factors(sample.panel, max(counts)), least) + 1]
     check_rank(sample.panel, max(counts))
     weights = [
         None if penalty is None else check_number("penalty", penalty, zero=True)

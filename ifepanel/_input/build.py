@@ -14,7 +14,7 @@ from ifepanel._input.coding import code_term, learn_design
 from ifepanel._input.columns import clean, numbers, take
 from ifepanel._input.design import Design
 from ifepanel._input.ids import locate
-from ifepanel._input.lags import warn_of_plain_lags
+from ifepanel._input.lags import outcome_lags, warn_of_plain_lags
 from ifepanel._input.redundancy import without_redundant
 from ifepanel._input.request import Request
 from ifepanel._input.rows import (
@@ -26,7 +26,7 @@ from ifepanel._input.rows import (
     number_ids,
 )
 from ifepanel._input.sample import Counts, Dimension, Rows, Sample
-from ifepanel._messages import DroppedRowsWarning, warn
+from ifepanel._messages import DroppedRowsWarning, listed, warn
 from ifepanel._optimize.counting import check_rank
 from ifepanel._optimize.separation import unseparated
 from ifepanel._panel import Panel
@@ -206,6 +206,12 @@ def _report(sample: Sample, request: Request) -> None:
             f"takes out {len(sample.entities.separated):,} entities and "
             f"{len(sample.periods.separated):,} periods.",
             DroppedRowsWarning,
+        )
+    tangled = outcome_lags(sample.lags, sample.outcome)[1]
+    if leads := [lag.name for lag in sample.lags if lag.k < 0 and lag.name in tangled]:
+        warn(
+            f"{listed(leads)} depends on later outcomes. No correction here removes the bias that "
+            "this causes. Use lags of the outcome, or leads of other variables."
         )
     if sample.steps is not None:
         plain = {name: c for name, c in sample.rows.data.items() if name in request.columns}

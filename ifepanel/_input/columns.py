@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 import sys
 from collections.abc import Hashable, Iterable, Mapping
@@ -198,9 +199,11 @@ def numbers(values: pd.Series, name: str) -> Array:
     if not is_numeric(values):
         refuse_numeric_text(values, name)
         seen = list(values.dropna().unique())
+        dated = isinstance(seen[0], datetime.date | pd.Period)
+        example = "the year, or a count of periods" if dated else f"{name} == {seen[0]!r}"
         raise ValueError(
             f"{name!r} must be numeric, but holds {listed(seen, 3)}. Recode it, for example as "
-            f"{name} == {seen[0]!r}."
+            f"{example}."
         )
     return values.to_numpy(dtype=float)
 

@@ -18,7 +18,7 @@ from ifepanel._commands.private import without_rows
 from ifepanel._commands.records import Estimate, Fitted
 from ifepanel._families import FAMILIES
 from ifepanel._kernels import single_blas_thread, using_cores
-from ifepanel._messages import check_alpha
+from ifepanel._messages import check_alpha, warn
 from ifepanel._present.summary import Summary, as_summary2, estimates_table, facts_table
 from ifepanel._results import describe
 from ifepanel._results.bootstrap import BootstrapResults, read_combinations
@@ -249,6 +249,11 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
         check_enough(plan.reps, alpha)
         check_transform(transform, lmbda)
         read_combinations(r_matrix, self._estimate.names)
+        if self.correction in ("robust", "weak-factors"):
+            warn(
+                "bootstrap_ci gives the paper's intervals, for independent outcomes. Those of the "
+                f"{self.correction} correction come from conf_int."
+            )
         draws = self._bootstrap(checked, plan)
         return draws.conf_int(alpha, transform, r_matrix=r_matrix, lmbda=lmbda)
 
