@@ -118,7 +118,7 @@ def test_what_it_does_not_cover_is_never_silent():
     with warning("does not keep the Driscoll-Kraay"):
         res = fit("y ~ x | firm", data, "linear", cov_type="driscoll-kraay")
         robust = res.bias_corrected("robust", **options)
-    with warning("the paper's intervals"), allowing("not robust"):
+    with warning("the paper's intervals"), allowing("not Driscoll"):
         robust.bootstrap_ci()
     with warning("depends on later outcomes"):
         model("y ~ x + lead(y) | firm", data, "linear")
