@@ -21,6 +21,12 @@ def one_blas_thread():
 
 
 @pytest.fixture(scope="session")
+def pyfixest():
+    """It is too new for the oldest dependencies that we allow."""
+    return pytest.importorskip("pyfixest", minversion="0.60")
+
+
+@pytest.fixture(scope="session")
 def data_folder():
     if not os.environ.get("IFEPANEL_DATA"):
         pytest.skip("IFEPANEL_DATA does not name a folder with the public data files")

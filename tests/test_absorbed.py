@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import patsy
-import pyfixest
 import pytest
 import statsmodels.api as sm
 from helpers import GLM, MODELS, fit, ignoring, panel, warning
@@ -44,7 +43,7 @@ def test_equals_glm_with_dummies(family, fixed):
 
 
 @pytest.mark.parametrize("family", MODELS)
-def test_equals_pyfixest(family):
+def test_equals_pyfixest(family, pyfixest):
     data, formula = regional(family, rank=0), "y ~ x + d | firm + cell + g"
     plain = pyfixest.ssc(k_adj=False, G_adj=False)
     options = {"vcov": {"CRV1": "firm"}, "ssc": plain}
@@ -60,7 +59,7 @@ def test_equals_pyfixest(family):
     assert_allclose(res.bse, theirs.se(), rtol=1e-4)
 
 
-def test_effects_nested_in_the_clusters_are_not_counted():
+def test_effects_nested_in_the_clusters_are_not_counted(pyfixest):
     data = regional("linear").eval("industry = firm // 2")
     res = fit(
         "y ~ x | firm + industry^g + year", data, "linear", cov_type="cluster", groups="industry"

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import model, panel
+from helpers import allowing, model, panel
 from numpy.testing import assert_allclose
 
 import ifepanel as ife
@@ -66,6 +66,7 @@ def test_irregular_dates_are_refused_with_a_remedy():
         model("y ~ lag(x) | firm", relabelled(dates), "linear")
 
 
+@allowing("depends on later outcomes")
 def test_the_bootstrap_refuses_a_lead_of_the_outcome():
     res = model("y ~ lead(y) | firm", DATA, "linear").fit()
     with pytest.raises(ValueError, match="cannot simulate"):

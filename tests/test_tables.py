@@ -7,7 +7,6 @@ import subprocess
 from xml.etree import ElementTree
 
 import maketables
-import pyfixest
 import pytest
 import statsmodels.formula.api as smf
 from helpers import fit, panel
@@ -92,7 +91,7 @@ def test_comparison_takes_other_packages(columns):
         ife.compare(columns, labels={"z": "Z"})
 
 
-def test_comparison_describes_each_model():
+def test_comparison_describes_each_model(pyfixest):
     data = panel("poisson", 40)
     ours = fit("y ~ x | firm + year", data, "poisson", cov_type="cluster")
     theirs = pyfixest.fepois("y ~ x | firm + year", data, vcov={"CRV1": "firm"})

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import pyfixest
 import pytest
 import statsmodels.formula.api as smf
 from helpers import GLM, MEAN, MODELS, fit, ignoring, loss, model, panel, warning
@@ -26,7 +25,7 @@ def test_without_factors_equals_glm_with_dummies(family):
 
 
 @pytest.mark.parametrize("family", ["linear", "poisson"])
-def test_equals_pyfixest(family):
+def test_equals_pyfixest(family, pyfixest):
     data, formula = panel(family, missing=0.1), "y ~ x + d | firm + year + g"
     res = model(formula, data, family, weights=data.w.to_numpy()).fit(cov_type="HC0")
     options = {"iwls_tol": 1e-12} if family == "poisson" else {}
