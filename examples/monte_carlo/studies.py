@@ -182,22 +182,22 @@ STUDIES = {
     "recipe": Study(recipe, CELLS, 500, 199, 3),
     "beyond": Study(beyond, _designs(DESIGNS), 300, 199, 4),
     "selector": Study(selector, SIZES, 200, 0, 5),
-    "robust": Study(robust, CELLS, 500, 99, 6),
+    "robust": Study(robust, CELLS, 200, 99, 6),
     "dependent": Study(robustness.dependent, _designs(DEPENDENT), 500, 99, 7),
-    "extended": Study(robustness.dependent, _designs(EXTENDED), 300, 99, 8),
+    "extended": Study(robustness.dependent, _designs(EXTENDED), 200, 99, 8),
     "placebo": Study(_placebo("Analytical, clustered", "Robust"), PLACEBOS, 400, 99, 9),
     "baselines": Study(_placebo("Bootstrap", "Jackknife, clustered"), PLACEBOS, 100, 99, 9),
     "optima": Study(checks.optima, FITS, 1, 100, 10),
     "test": Study(checks.factor_test, TESTED, 200, 0, 11),
-    "chosen": Study(robustness.after_the_test, _designs(DEPENDENT), 200, 99, 12),
+    "chosen": Study(robustness.after_the_test, _designs(DEPENDENT), 100, 99, 12),
     "weak": Study(
         robustness.weak,
         [{"strength": s} for s in (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.5, 1.0)],
-        300,
+        200,
         99,
         13,
     ),
-    "diagnosis": Study(checks.diagnosis, FAULTY, 200, 0, 14),
+    "diagnosis": Study(checks.diagnosis, FAULTY, 100, 0, 14),
 }
 
 
