@@ -26,6 +26,19 @@ def test_persistent_errors_are_not_taken_for_factors():
     assert all(res.factor_selection.method == "test" for res in fits)
 
 
+def test_persistent_errors_do_not_hide_persistent_factors():
+    found = []
+    for seed in range(5):
+        data, rng = (
+            persistent("linear", 60, 20, 0.8, rank=0, seed=seed),
+            np.random.default_rng(seed + 9),
+        )
+        factor = np.sin(np.arange(20) / 2) + 0.5 * rng.normal(size=20)
+        data["y"] += np.outer(rng.normal(size=60), factor).ravel()
+        found.append(model("y ~ x", data, "linear").select_factors(method="test").pvalues[0])
+    assert max(found) <= 0.05
+
+
 def test_the_statistic_is_the_residuals_largest_singular_value():
     data = panel(missing=0.1)
     res = fit(FORMULA.format(0), data)

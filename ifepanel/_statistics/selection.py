@@ -14,6 +14,7 @@ from ifepanel._panel import Panel
 from ifepanel._statistics.bootstrap import Job, report_failures, simulate
 from ifepanel._statistics.dependence import DependentLaw, calibrated
 from ifepanel._statistics.parallel import Workers
+from ifepanel._statistics.serial import whitened
 
 CRITERIA = ["ic1", "ic2", "ic3", "pc1", "pc2", "pc3"]
 # Factors carried beyond max_factors; weaker ones barely move the leading singular values.
@@ -35,7 +36,10 @@ def relax_for_count(panel: Panel, most: int) -> Relaxation:
 
 @dataclass(frozen=True)
 class LeftoverFactor:
-    """The largest singular value of a fit's residuals, over their root mean square."""
+    """The largest singular value of a fit's residuals, over their root mean square.
+
+    Linear and Poisson residuals are whitened first, since persistent errors would hide a factor.
+    """
 
     panel: Panel
     law: DependentLaw
@@ -43,6 +47,11 @@ class LeftoverFactor:
     def singular_values(self, y: Array, index: Array, used: Array, count: int) -> Array:
         mean = self.panel.family.mean(index)
         left = (y - mean) * used / self.law.deviation(mean)
+        if self.panel.family.name == "poisson":  # else one large count would pass for a factor
+            left = np.arcsinh(2 * left)
+            left = (left - left[used].mean()) * used
+        if not self.panel.family.binary:
+            left = whitened(left, self.law.neighbours) * used
         return leading(self.panel, left, count)[1] / (np.sqrt(np.mean(left**2)) + 1e-300)
 
     def __call__(self, y: Array, index: Array, used: Array) -> Array:

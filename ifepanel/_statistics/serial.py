@@ -37,6 +37,19 @@ def scaled_residuals(panel: Panel, y: Array, index: Array, used: Array) -> Array
     return left * used
 
 
+def autocorrelation(values: Array, neighbours: Neighbours) -> Array:
+    """Return the first autocorrelation along the last axis, pooled over the entities."""
+    now, before, pairs = values[..., 1:], values[..., :-1], neighbours.adjacent[1:]
+    return (now * before) @ pairs / (0.5 * (now**2 + before**2) @ pairs + 1e-300)
+
+
+def whitened(values: Array, neighbours: Neighbours) -> Array:
+    """Remove the values' own positive AR(1), as Prais and Winsten do."""
+    rho = max(float(autocorrelation(values, neighbours)), 0.0)
+    later = values - rho * np.roll(values, 1)
+    return np.where(neighbours.adjacent > 0, later, np.sqrt(max(1 - rho**2, 0.0)) * values)
+
+
 @dataclass(frozen=True)
 class SerialCorrelation:
     """The first autocorrelation of a fit's residuals, pooled over the entities."""
@@ -45,9 +58,7 @@ class SerialCorrelation:
     neighbours: Neighbours
 
     def __call__(self, y: Array, index: Array, used: Array) -> Array:
-        values, pairs = scaled_residuals(self.panel, y, index, used), self.neighbours.adjacent[1:]
-        now, before = values[..., 1:], values[..., :-1]
-        return (now * before) @ pairs / (0.5 * (now**2 + before**2) @ pairs + 1e-300)
+        return autocorrelation(scaled_residuals(self.panel, y, index, used), self.neighbours)
 
     def observed(self, index: Array) -> float:
         return float(self(self.panel.y, index, np.ones(len(index), dtype=bool)))
