@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from helpers import MODELS, ROOT, fit, ignoring, model, panel, python
+from numpy.testing import assert_allclose
 
 from ifepanel._kernels import grid, jit, layout, projection, team, workspace
 
@@ -74,10 +75,11 @@ def test_threads_change_no_number(missing, monkeypatch):
     assert teams == {1}  # the draws fill the cores
 
 
-def test_stepping_row_by_row_with_many_slopes_reaches_the_optimum():
+def test_a_head_start_with_many_slopes_leads_to_the_same_draws():
     terms = " + ".join(f"np.sin({3 * k} * w)" for k in range(1, 16))
-    built = model(f"y ~ x + {terms} | factors(2)", panel(n=300, t=15, rank=2))
-    assert np.abs(built.score(built.fit(n_starts=1).params)).max() < 1e-6
+    res = fit(f"y ~ x + {terms} | factors(1)", panel(n=200, t=30), n_starts=1)
+    warm, cold = (res.bootstrap(reps=4, rng=0, start=s).draws for s in ("fitted", "two-step"))
+    assert_allclose(warm, cold, atol=1e-6)
 
 
 def blas_limits():

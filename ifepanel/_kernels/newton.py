@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from numba import types
 
-from ifepanel._kernels.blocks import FEW_SLOPES
-from ifepanel._kernels.jit import entry, inner
+from ifepanel._kernels.jit import entry
 from ifepanel._kernels.objective import (
     accept_trial,
     evaluate,
@@ -13,7 +12,7 @@ from ifepanel._kernels.objective import (
     penalised_product,
     rebalance,
 )
-from ifepanel._kernels.simd import load, maximum, splat, store
+from ifepanel._kernels.simd import load, store
 from ifepanel._kernels.system import MIN_DAMPING, ROUGH, build, solve
 from ifepanel._kernels.table import (
     EXACT,
@@ -26,7 +25,6 @@ from ifepanel._kernels.table import (
     REACH,
     STOP,
     TOTAL,
-    Work,
     unpack,
 )
 
@@ -35,21 +33,6 @@ ENDING = types.Tuple([types.int64, types.int64, types.float64])
 
 _RUNAWAY = 1e7
 _LONGEST_STALL = 36
-_HELD_BACK = 0.7  # a step shortened below this share is first tried row by row
-
-
-@inner
-def _try_step(work: Work, penalty: float, step: float, by_row: bool) -> float:
-    """Return the objective after a step. ``by_row``, each row stops at the trust radius."""
-    radius = work.orders[RADIUS]
-    for block in range(work.blocks):
-        own = radius / maximum(load(work.reach, block), radius) if by_row else splat(step)
-        for i in range(block * work.p, (block + 1) * work.p):
-            store(work.a_trial, i, load(work.a, i) + own * load(work.da, i))
-    for i in range(work.m):
-        work.u_trial[i] = work.u[i] + step * work.du[i]
-    rebalance(work, work.a_trial, work.u_trial)
-    return evaluate_trial(work, penalty)
 
 
 @entry(ENDING(types.int64, *[types.float64] * 6, *[types.int64] * 3))
@@ -94,16 +77,18 @@ def newton(
         done = level_steps > 0 and exact and damping <= 1e-6 and move < settled
         accuracy = min(ROUGH, max(finest, 1e-10 * decrement / goal))
         step = min(1.0, orders[RADIUS] / sums[REACH])
-        # Where steps are dear, a few extreme rows must not hold back all the others.
-        by_row = step < _HELD_BACK and work.k > FEW_SLOPES and penalty * work.rank > 0
         for attempt in range(60):
-            trial = _try_step(work, penalty, 1.0 if by_row else step, by_row)
-            promised = step * (1 - step / 2) * decrement
-            if trial <= (value - promised if by_row else value + 1e-13 * abs(value) + goal):
+            for i in range(work.blocks * work.p):
+                store(work.a_trial, i, load(work.a, i) + step * load(work.da, i))
+            for i in range(work.m):
+                work.u_trial[i] = work.u[i] + step * work.du[i]
+            rebalance(work, work.a_trial, work.u_trial)
+            trial = evaluate_trial(work, penalty)
+            if trial <= value + 1e-13 * abs(value) + goal:
                 break
             if attempt == 59 or work.control[STOP]:
                 return STALLED, iteration, evaluate(work, penalty)
-            step, by_row = step if by_row else 0.5 * step, False
+            step *= 0.5
         value = trial
         accept_trial(work)
         if done:

@@ -88,7 +88,7 @@ def _evaluate(work: Work, out: Pointer, chunk: int) -> None:
 
 
 @inner
-def _measure(work: Work, out: Pointer, block: int, first: int, n: int) -> None:
+def _measure(work: Work, out: Pointer, first: int, n: int) -> None:
     """Record the step's gain, the rounding noise of the loss, and how far the index moves."""
     gain, noise, move, reach = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
     slack, centre, free = work.orders[SLACK], work.orders[CENTRE], work.orders[FREE]
@@ -100,7 +100,6 @@ def _measure(work: Work, out: Pointer, block: int, first: int, n: int) -> None:
         move = maximum(move, absolute(change) - 1e-9 * absolute(z))
         depth = maximum(absolute(z - centre) - free, 0.0)
         reach = maximum(reach, absolute(change) / (1.0 + slack * depth))
-    store(work.reach, block, reach)
     out[TOTAL] += total(gain)
     out[NOISE] += total(noise)
     out[MOVE], out[REACH] = max(out[MOVE], largest(move)), max(out[REACH], largest(reach))
@@ -158,7 +157,7 @@ def run_chunk(address: int, task: int, chunk: int) -> float:
         elif work.orders[LINEAR]:
             copy(skip(work.z, first), work.dz, n * LANES)
         else:
-            _measure(work, out, block, first, n)
+            _measure(work, out, first, n)
     if task != STEP:
         _tally(work, out, AT_GRADIENT, AT_GRADIENT + work.q * work.columns)
     if task == BUILD:

@@ -38,7 +38,7 @@ INDICES = [
 ]  # fmt: skip
 BUFFERS = [
     "x", "offset", "weights", "trends", "y", "z", "s", "w",
-    "a", "u", "da", "du", "a_trial", "u_trial", "row_root", "column_root", "regular", "reach",
+    "a", "u", "da", "du", "a_trial", "u_trial", "row_root", "column_root", "regular",
     "orders", "partial", "diagonal", "gauge", "root", "rhs", "residual", "image",
     "direction", "ones", "dz", "cell_a", "cell_b", "staged", "tally", "cross", "scaled", "small",
 ]  # fmt: skip

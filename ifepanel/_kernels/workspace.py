@@ -100,7 +100,7 @@ class Workspace:
             **dict.fromkeys(["u", "du", "u_trial", "diagonal"], m),
             **dict.fromkeys(["rhs", "residual", "direction", "image"], m),
             "root": size["direct"] * m * m,
-            **dict.fromkeys(["regular", "reach"], rows),
+            "regular": rows,
             "row_root": rows * p * p,
             "column_root": (not size["direct"]) * (shape.columns + LANES) * q * q,
             "gauge": (rank + layout.row_effects) * q * q * shape.columns,

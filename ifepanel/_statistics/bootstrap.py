@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -66,6 +67,18 @@ class Job:
     statistic: Callable[[Array, Array, Array], Array] | None = None
     n_watched: int = 0
 
+    @cached_property
+    def true_mean(self) -> Array:
+        panel = self.refitter.layout.panel
+        return panel.family.mean(self.refitter.theta.index(panel))
+
+    @cached_property
+    def true_sums(self) -> Array:
+        panel, theta = self.refitter.layout.panel, self.refitter.theta
+        assert self.effects is not None
+        index = theta.index(panel)
+        return self.effects.sums(panel.x, index[None], theta.slopes[None], panel.weights)
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -77,15 +90,14 @@ class Batch:
     statistic: Array
 
 
-def _effect_errors(job: Job, y: Array, x: Array | None, index: Array, refits: Refits) -> Array:
+def _effect_errors(job: Job, y: Array, x: Array | None, refits: Refits) -> Array:
     panel, theta = job.refitter.layout.panel, job.refitter.theta
     weights = panel.weights if refits.used.all() else panel.weighted(refits.used)
     if not job.averages:
         return np.zeros((len(y), 0))
     if x is None:
         assert job.effects is not None
-        truth = job.effects.sums(panel.x, index[None], theta.slopes[None], panel.weights)
-        return job.effects.sums(panel.x, refits.index, refits.slopes, weights) - truth
+        return job.effects.sums(panel.x, refits.index, refits.slopes, weights) - job.true_sums
     assert job.recursion is not None
     errors = []
     for b, own in enumerate(x):
@@ -105,16 +117,15 @@ def _run_batch(job: Job, numbers: range) -> Batch:
     rngs = [
         np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=(b,))) for b in numbers
     ]
-    index, x = theta.index(panel), None
     if job.recursion is None:
-        mean = panel.family.mean(index)
-        y = np.array([job.law.sampler(rng)(mean, slice(None)) for rng in rngs], dtype=float)
+        drawn = [job.law.sampler(rng)(job.true_mean, slice(None)) for rng in rngs]
+        y, x = np.array(drawn, dtype=float), None
     else:
         y, x = job.recursion.simulate(panel, theta, job.law, rngs)
     refits, statistic = job.refitter(y, x), np.zeros(0)
     if job.statistic and (count := job.n_watched - numbers.start) > 0:
         statistic = job.statistic(y[:count], refits.index[:count], refits.used[:count])
-    errors = _effect_errors(job, y, x, index, refits)
+    errors = _effect_errors(job, y, x, refits)
     return Batch(refits.status, refits.slopes - theta.slopes, errors, statistic)
 
 

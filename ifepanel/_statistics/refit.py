@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._kernels import Layout, Solution, Solver
+from ifepanel._kernels import Layout, Solution, Solver, Stopping
 from ifepanel._messages import listed
 from ifepanel._optimize.counting import check_rank
 from ifepanel._optimize.fit import Settings, fit, fit_from
@@ -17,6 +17,9 @@ from ifepanel._optimize.identification import check_regressors
 from ifepanel._optimize.separation import SeparationError, culprits, unseparated
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
+
+_MANY_SLOPES = 12
+_ROUGH = Stopping(tol=1.0, maxiter=30, settled=np.inf)
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,23 @@ class Refits:
     used: Array
 
 
+class _HeadStart:
+    """Fits a draw roughly with all the regressors merged into their index.
+
+    Most steps go on the loadings, and with one slope those steps are cheap.
+    """
+
+    def __init__(self, panel: Panel, theta: Parameters, penalty: float) -> None:
+        self.solver = Solver(Layout(replace(panel, x=panel.x @ theta.slopes[:, None])))
+        self.slopes, self.penalty = theta.slopes, penalty
+        self.start = replace(theta.revived(), slopes=np.ones(1))
+
+    def __call__(self, outcome: Array) -> Parameters:
+        self.solver.set_outcome(outcome)
+        theta = self.solver.newton(self.start, self.penalty, _ROUGH).theta
+        return replace(theta.revived(), slopes=theta.slopes * self.slopes)
+
+
 @dataclass(frozen=True)
 class Refitter:
     """Refits a panel many times, each from ``theta`` if ``warm``, or else from its own start.
@@ -126,6 +146,13 @@ class Refitter:
         layout = self.layout if x is None else self.layout.with_regressors(x[0])
         solver, start = Solver(layout), layout.pack_parameters(self.theta.revived())
         stop = replace(settings.stop, warm_up=0) if self.nearby else settings.stop
+        head_start = None
+        dear = layout.k >= _MANY_SLOPES and panel.family.binary and settings.rank
+        if dear and settings.penalty and x is None and not self.nearby:
+            head_start, stop = (
+                _HeadStart(panel, self.theta, settings.penalty),
+                replace(stop, warm_up=0),
+            )
         can_separate = panel.additive and panel.family.extremes
         for b, outcome in enumerate(y):
             if can_separate:
@@ -136,6 +163,8 @@ class Refitter:
             solver.set_outcome(outcome)
             if x is not None:
                 solver.set_regressors(x[b])
+            if head_start:
+                start = layout.pack_parameters(head_start(outcome))
             if solver.restart(start, settings.rank, settings.penalty, stop, self.unit):
                 refits.status[b], refits.slopes[b] = Status.FITTED, solver.slopes()
                 refits.index[b] = solver.index()
