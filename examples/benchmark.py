@@ -3,7 +3,8 @@
     python examples/benchmark.py [fits] [draws] [growth] [search] [peers] [study] [step] [start]
 
 Each job runs in a process of its own, after a small one has warmed it, and its time is
-the median of its repeats. Peak memory is measured on Linux and macOS.
+the best of its repeats. The two versions take turns, twice for a short job. Peak
+memory is measured on Linux and macOS.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from typing import Any
 import pandas as pd
 
 RELEASE = "d408186"
+SHORT = 1.0  # seconds
 HERE = Path(__file__).resolve().parent
 Row = dict[str, Any]
 
@@ -40,7 +42,7 @@ GROWTH = [
     "One factor, 100,000 x 20", "One factor, 20 x 100,000", "One factor, sparse 5,000 x 500",
     "One factor, sparse 50,000 x 5,000",
 ]  # fmt: skip
-LARGE = ["Logit 200 x 200", "Probit 1000 x 100", *FITS[3:6], *GROWTH[3:5], GROWTH[6]]
+LARGE = ["Probit 1000 x 100", *FITS[3:6], *GROWTH[3:5], GROWTH[6]]
 PEERS = ["Two-way linear", "Two-way Poisson", "Two-way logit", "Third effect, logit", "Gravity"]
 
 
@@ -63,10 +65,17 @@ class Bench:
         command = [sys.executable, HERE / "benchmark_jobs.py", name, variant]
         return json.loads(subprocess.check_output(command, env=env, cwd=self.folder))
 
+    def in_turns(self, name: str) -> list[Row]:
+        if self.quick:
+            return [self.job(name)] * 2
+        rounds = [[self.job(name, release=old) for old in (False, True)]]
+        if rounds[0][0]["seconds"] < SHORT:
+            rounds.append([self.job(name, release=old) for old in (False, True)])
+        return [min(own, key=lambda row: row["seconds"]) for own in zip(*rounds, strict=True)]
+
     def beside_the_release(self, names: list[str]) -> Iterator[Row]:
         for name in names[1:2] if self.quick else names:
-            now = self.job(name)
-            then = now if self.quick else self.job(name, release=True)
+            now, then = self.in_turns(name)
             yield {
                 "job": name,
                 "seconds": now["seconds"],

@@ -136,7 +136,7 @@ JOBS = {
     "Logit 100 x 50, 3,999 draws": plain("logit", 100, 50, 2, 1, draws(3999)),
     "Probit 1000 x 100, 399 draws": plain("probit", 1000, 100, 2, 1, draws(399)),
     "41 regressors, 40 draws": Job(
-        many_regressors, "logit", f"y ~ x + {MANY} | factors(2)", 1, draws(40)
+        many_regressors, "logit", f"y ~ x + {MANY} | factors(2)", 2, draws(40)
     ),
     "R&D, robust": Job(
         rd,
@@ -210,7 +210,7 @@ def main(name: str, variant: str) -> dict[str, float]:
         warm = job if job.repeats >= 5 else plain(job.family, 50, 50, 2, 1, draws(2))
         once(warm, warm.data(), variant)
     runs = [once(job, data, variant) for _ in range(1 if variant == "once" else job.repeats)]
-    seconds = float(np.median([run[0] for run in runs]))
+    seconds = min(run[0] for run in runs)
     return {"seconds": seconds, "slope": float(runs[0][1]), "MiB": round(peak_mib())}
 
 

@@ -24,7 +24,13 @@ def placebo(runs: pd.DataFrame, held_out: bool) -> pd.DataFrame:
 def designs(runs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     table = by_method(runs, keys, text(runs.relative_bias) + " / " + text(runs.coverage))
     robust = runs[runs.method == "Robust"].reset_index()
-    return table.assign(**{"Its length": text(robust.length), "It warned": percent(robust.warned)})
+    table["Its length"] = text(robust.length)
+    # Partial effects reuse the slopes' refits, whose warning is given once.
+    return (
+        table.assign(**{"It warned": percent(robust.warned)})
+        if "x" in set(runs.parameter)
+        else table
+    )
 
 
 def optima(runs: pd.DataFrame) -> pd.DataFrame:
@@ -75,7 +81,7 @@ def tables(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         "placebo-held-out": placebo(placebos, held_out=True),
         "dependent": designs(dependent[dependent.parameter == "x"], ["design"]),
         "dependent-effects": designs(dependent[dependent.parameter == "APE x"], ["design"]),
-        "extended": designs(runs["extended"], ["design", "parameter"]),
+        "extended": designs(runs["extended"], ["design", "parameter"]).drop(columns="It warned"),
         "chosen": by_method(
             chosen, ["design"], text(chosen.coverage) + " / " + text(chosen.length)
         ),

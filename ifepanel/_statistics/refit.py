@@ -148,11 +148,9 @@ class Refitter:
         stop = replace(settings.stop, warm_up=0) if self.nearby else settings.stop
         head_start = None
         dear = layout.k >= _MANY_SLOPES and panel.family.binary and settings.rank
-        if dear and settings.penalty and x is None and not self.nearby:
-            head_start, stop = (
-                _HeadStart(panel, self.theta, settings.penalty),
-                replace(stop, warm_up=0),
-            )
+        if dear and self.theta.slopes.any() and settings.penalty and x is None and not self.nearby:
+            head_start = _HeadStart(panel, self.theta, settings.penalty)
+            stop = replace(stop, warm_up=0)
         can_separate = panel.additive and panel.family.extremes
         for b, outcome in enumerate(y):
             if can_separate:
