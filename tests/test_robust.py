@@ -44,8 +44,9 @@ def test_the_draws_recover_the_errors_persistence(family, rho):
 @allowing("short for errors this persistent")
 def test_it_removes_the_bias_that_dependence_adds():
     estimates = []
-    for seed in range(12):
-        res = fit(FORMULA, persistent("probit", 150, 16, 0.7, seed=seed), "probit")
+    for seed in range(24):
+        data = persistent("probit", 100, 20, 0.7, rank=2, seed=seed)
+        res = fit("y ~ x | factors(2)", data, "probit")
         both = res.bias_corrected("analytical"), res.bias_corrected("robust", reps=19, rng=seed)
         estimates.append([own.params["x"] for own in both])
     errors = (np.mean(estimates, axis=0) - 0.5) / stats.sem(estimates)
