@@ -79,7 +79,7 @@ def table_5(res: ife.IFEResults) -> None:
     ours["Robust"] = robust(res)
     table["Robust", "ifepanel"] = cells(ours["Robust"].params, ours["Robust"].bse)
     before, after = (
-        set(ROWS) & set(r.pvalues.index[r.pvalues < 0.05]) for r in (bootstrap, robust(res))
+        set(ROWS) & set(r.pvalues.index[r.pvalues < 0.05]) for r in (bootstrap, ours["Robust"])
     )
     meaning = (
         f"Significant at 5% with robust intervals: {', '.join(sorted(after))}. "

@@ -23,14 +23,7 @@ def placebo(runs: pd.DataFrame, held_out: bool) -> pd.DataFrame:
 
 def designs(runs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     table = by_method(runs, keys, text(runs.relative_bias) + " / " + text(runs.coverage))
-    robust = runs[runs.method == "Robust"].reset_index()
-    table["Its length"] = text(robust.length)
-    # Partial effects reuse the slopes' refits, whose warning is given once.
-    return (
-        table.assign(**{"It warned": percent(robust.warned)})
-        if "x" in set(runs.parameter)
-        else table
-    )
+    return table.assign(**{"Its length": text(runs.length[runs.method == "Robust"]).to_numpy()})
 
 
 def optima(runs: pd.DataFrame) -> pd.DataFrame:
@@ -76,12 +69,15 @@ def diagnosis(runs: pd.DataFrame) -> pd.DataFrame:
 def tables(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     placebos, dependent = pd.concat([runs["baselines"], runs["placebo"]]), runs["dependent"]
     weak, chosen = runs["weak"], runs["chosen"]
+    slopes = dependent[dependent.parameter == "x"]
+    # Partial effects reuse the slopes' refits, so only the slopes record the warning.
+    warned = percent(slopes.warned[slopes.method == "Robust"]).to_numpy()
     return {
         "placebo": placebo(placebos, held_out=False),
         "placebo-held-out": placebo(placebos, held_out=True),
-        "dependent": designs(dependent[dependent.parameter == "x"], ["design"]),
+        "dependent": designs(slopes, ["design"]).assign(**{"It warned": warned}),
         "dependent-effects": designs(dependent[dependent.parameter == "APE x"], ["design"]),
-        "extended": designs(runs["extended"], ["design", "parameter"]).drop(columns="It warned"),
+        "extended": designs(runs["extended"], ["design", "parameter"]),
         "chosen": by_method(
             chosen, ["design"], text(chosen.coverage) + " / " + text(chosen.length)
         ),

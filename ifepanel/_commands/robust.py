@@ -198,7 +198,8 @@ def _estimate(fitted: Fitted, plan: Plan, workers: Workers, custom: Custom | Non
         f"{DOUBT:.0%} of the correction as error. Intervals use t({count - 1})."
     )
     facts = {"Covariance": f"jackknife by {by}", "Clusters": f"{count}", **debiased.facts}
-    facts |= {"Penalty": f"{settings.penalty:.4g}"} if settings.rank else {}
+    if settings.rank:
+        facts["Penalty"] = f"{settings.penalty:.4g}"
     found, notes = debiased.found, [method, *debiased.doubts, *notes]
 
     def finished(

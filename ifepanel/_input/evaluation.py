@@ -82,7 +82,8 @@ def _tidy(values: Any, name: str) -> pd.Series | Array:
 def _lacking(values: Any, n: int) -> Array:
     if np.shape(values)[:1] != (n,):
         return np.zeros(n, dtype=bool)
-    return np.count_nonzero(np.asarray(pd.isna(values)).reshape(n, -1), axis=1) > 0
+    missing = np.asarray(pd.isna(values)).reshape(n, -1)
+    return np.asarray(missing.any(axis=1))
 
 
 def _on_complete_rows(

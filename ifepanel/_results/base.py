@@ -138,7 +138,7 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
             r_matrix, column, scale, np.nan_to_num(self._estimate.cov), other
         )
         left, right = (
-            np.count_nonzero(np.atleast_2d(m)[:, unknown], axis=1) > 0
+            np.asarray(np.atleast_2d(m)[:, unknown].any(axis=1))
             for m in (r_matrix, r_matrix if other is None else other)
         )
         return np.where(np.reshape(left[:, None] | right, np.shape(known)), np.nan, known)

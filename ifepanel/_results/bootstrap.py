@@ -124,7 +124,7 @@ class BootstrapResults(Storable):
         values, unknown = weights @ self._params + constants, np.isnan(self._errors[0])
         draws = values + np.nan_to_num(self._errors) @ weights.T
         reflection = reflect(values, draws, names, transform, lmbda)
-        reflection = reflection.without(np.count_nonzero(weights[:, unknown], axis=1) > 0)
+        reflection = reflection.without(np.asarray(weights[:, unknown].any(axis=1)))
         return pd.DataFrame(reflection.interval(alpha), names, ["lower", "upper"])
 
     def plot(

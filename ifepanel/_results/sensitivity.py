@@ -12,6 +12,7 @@ from ifepanel._commands.correct import METHODS
 from ifepanel._commands.diagnose import NEARLY_ABSORBED, shares_left
 from ifepanel._commands.fit import AbsorbedError
 from ifepanel._commands.robust import PENALTY
+from ifepanel._families import FAMILIES
 from ifepanel._kernels import single_blas_thread
 from ifepanel._messages import check_alpha, check_choice, warn
 from ifepanel._present import plots
@@ -82,7 +83,7 @@ class Sensitivity(Storable):
             f"{100 * (1 - self._alpha):g}% intervals are under the estimates. Correction: "
             f"{facts['Correction']}. Covariance: {facts['Covariance']}."
         ]
-        if first.correction == "robust" and facts["Family"] in ("logit", "probit"):
+        if first.correction == "robust" and FAMILIES[facts["Family"]].binary:
             notes.append(f"The correction raises a lighter penalty to {PENALTY:g}.")
         if frame.absorbed.any():
             notes.append(

@@ -73,10 +73,12 @@ class DesignEffects:
 
     def _bases(self, x: Array, z: Array, slopes: Array) -> Iterator[tuple[Change, Array]]:
         """Yield each change, and for a contrast the index without the columns that it sets."""
-        columns, base = np.array([-1]), z
+        columns: Array | None = None
+        base = z
         for change in self.changes:
             # The levels of a categorical share their columns.
-            if change.low is not None and not np.array_equal(columns, change.columns):
+            shared = columns is not None and np.array_equal(columns, change.columns)
+            if change.low is not None and not shared:
                 columns = change.columns
                 base = z - slopes[..., columns].dot(x[:, columns].T)
             yield change, base

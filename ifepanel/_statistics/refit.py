@@ -141,16 +141,19 @@ class Refitter:
             self._from_scratch(y[b], None if x is None else x[b], refits, b)
         return refits
 
+    def _head_start(self) -> _HeadStart | None:
+        """Return one where steps are dear and many: far refits of penalised binary factors."""
+        panel, settings = self.layout.panel, self.settings
+        dear = self.layout.k >= _MANY_SLOPES and self.theta.slopes.any()
+        many = panel.family.binary and settings.rank and settings.penalty and not self.nearby
+        return _HeadStart(panel, self.theta, settings.penalty) if dear and many else None
+
     def _from_theta(self, y: Array, x: Array | None, refits: Refits) -> None:
         panel, settings = self.layout.panel, self.settings
         layout = self.layout if x is None else self.layout.with_regressors(x[0])
         solver, start = Solver(layout), layout.pack_parameters(self.theta.revived())
-        stop = replace(settings.stop, warm_up=0) if self.nearby else settings.stop
-        head_start = None
-        dear = layout.k >= _MANY_SLOPES and panel.family.binary and settings.rank
-        if dear and self.theta.slopes.any() and settings.penalty and x is None and not self.nearby:
-            head_start = _HeadStart(panel, self.theta, settings.penalty)
-            stop = replace(stop, warm_up=0)
+        head_start = self._head_start() if x is None else None
+        stop = replace(settings.stop, warm_up=0) if self.nearby or head_start else settings.stop
         can_separate = panel.additive and panel.family.extremes
         for b, outcome in enumerate(y):
             if can_separate:
