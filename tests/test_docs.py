@@ -69,11 +69,15 @@ def test_benchmark():
 
 
 def test_monte_carlo_quick_mode(tmp_path):
-    rows = {"paper": 24 * 8, "gradient": 24, "recipe": 24, "dependent": 7 * 8, "weak": 8 * 3}
-    python(RUNNER, *rows, "--quick", "--jobs", 1, "--replications", 1, "--output", tmp_path)
+    rows = {"paper": 24 * 8, "gradient": 24, "recipe": 24, "selector": 16}
+    rows |= {"dependent": 7 * 8, "weak": 8 * 3}
+    python(
+        RUNNER, *rows, "beyond", "--quick", "--jobs", 1, "--replications", 1, "--output", tmp_path
+    )
     for name, count in rows.items():
         table = pd.read_csv(tmp_path / f"{name}.csv")
         assert len(table) == count and (table.replications == 1).all()
+    assert pd.read_csv(tmp_path / "beyond.csv").failed.sum() == 0
 
 
 def test_every_study_runs(monkeypatch):
