@@ -20,7 +20,7 @@ from ifepanel._commands.select import TEST_REPS, SelectOptions, select
 from ifepanel._families import FAMILIES
 from ifepanel._input import request
 from ifepanel._input.build import build_sample
-from ifepanel._input.formula import Structure
+from ifepanel._input.formula.parse import Structure
 from ifepanel._input.request import RowOptions
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Solution, single_blas_thread, using_cores

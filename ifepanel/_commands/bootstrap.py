@@ -9,7 +9,7 @@ import numpy as np
 
 from ifepanel._arrays import Array
 from ifepanel._commands.records import Estimate, Fitted
-from ifepanel._input.changes import LaggedOutcomes
+from ifepanel._input.design.changes import LaggedOutcomes
 from ifepanel._input.lags import outcome_lags
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Layout

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._input.columns import aligned, clean, is_polars, lookup
+from ifepanel._input.data.columns import aligned, clean, is_polars, lookup
 from ifepanel._input.sample import Sample
 from ifepanel._messages import check_choice, check_flag, check_integer, listed, warn
 from ifepanel._statistics.covariance import Covariance, effective_clusters

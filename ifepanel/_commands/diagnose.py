@@ -12,7 +12,7 @@ from ifepanel._commands.fit import optima_of
 from ifepanel._commands.optima import closest_rival
 from ifepanel._commands.records import Fitted
 from ifepanel._commands.select import LEVEL, SelectOptions, check_for_a_factor, testing_penalty
-from ifepanel._input.redundancy import are_dummies
+from ifepanel._input.design.redundancy import are_dummies
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Layout, Projector
 from ifepanel._messages import BootstrapError

@@ -13,7 +13,7 @@ from ifepanel._arrays import Array
 from ifepanel._changes import Change, Setting
 from ifepanel._commands.bootstrap import BootstrapOptions, design_effects, kept_or_new_draws
 from ifepanel._commands.records import Custom, Estimate, Fitted
-from ifepanel._input.changes import plan_changes
+from ifepanel._input.design.changes import plan_changes
 from ifepanel._input.sample import Sample
 from ifepanel._messages import check_choice, check_flag, warn
 from ifepanel._statistics.bootstrap import Draws, Plan

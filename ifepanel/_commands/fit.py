@@ -13,7 +13,7 @@ from ifepanel._commands.covariance import warn_of_few_clusters
 from ifepanel._commands.records import Estimate, Fitted, Optima, Point, Selection
 from ifepanel._commands.separation import naming_separation
 from ifepanel._families import FAMILIES
-from ifepanel._input.redundancy import are_dummies
+from ifepanel._input.design.redundancy import are_dummies
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import MAXITER, TOL, Layout, Solver
 from ifepanel._messages import (

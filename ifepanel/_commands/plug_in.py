@@ -8,7 +8,7 @@ import numpy as np
 
 from ifepanel._arrays import Array
 from ifepanel._commands.records import Fitted
-from ifepanel._input.calendars import is_ordered
+from ifepanel._input.data.calendars import is_ordered
 from ifepanel._kernels import Solution
 from ifepanel._messages import listed, warn, warn_not_converged
 from ifepanel._optimize.fit import fit_effects

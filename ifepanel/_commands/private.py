@@ -13,7 +13,7 @@ import numpy as np
 from ifepanel._commands.effects import keep_design_averages
 from ifepanel._commands.fit import null_fit
 from ifepanel._commands.records import Fitted
-from ifepanel._input.expressions import Expression
+from ifepanel._input.formula.expressions import Expression
 
 
 def _size(value: Any) -> float:

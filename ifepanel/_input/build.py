@@ -10,12 +10,12 @@ import pandas as pd
 from ifepanel._arrays import Array
 from ifepanel._families import Family
 from ifepanel._input.cells import Cells, assemble, one_column, read_outcome
-from ifepanel._input.coding import code_term, learn_design
-from ifepanel._input.columns import clean, numbers, take
-from ifepanel._input.design import Design
-from ifepanel._input.ids import locate
+from ifepanel._input.data.columns import clean, numbers, take
+from ifepanel._input.data.ids import locate
+from ifepanel._input.design.coding import code_term, learn_design
+from ifepanel._input.design.recipe import Design
+from ifepanel._input.design.redundancy import without_redundant
 from ifepanel._input.lags import outcome_lags, warn_of_plain_lags
-from ifepanel._input.redundancy import without_redundant
 from ifepanel._input.request import Request
 from ifepanel._input.rows import (
     Complete,

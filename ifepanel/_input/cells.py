@@ -9,9 +9,9 @@ import pandas as pd
 
 from ifepanel._arrays import Array
 from ifepanel._families import Family
-from ifepanel._input.absorbed import Effect, learn_effect
-from ifepanel._input.columns import numbers, require_finite
-from ifepanel._input.evaluation import Term
+from ifepanel._input.data.columns import numbers, require_finite
+from ifepanel._input.design.absorbed import Effect, learn_effect
+from ifepanel._input.formula.evaluation import Term
 from ifepanel._input.request import Request, total_offset
 from ifepanel._input.rows import Evaluated, Ids, relearned
 from ifepanel._messages import listed

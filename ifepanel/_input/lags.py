@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._input.calendars import REMEDY, Calendar, unordered_message
-from ifepanel._input.columns import Columns, clean, is_numeric
-from ifepanel._input.evaluation import evaluate
-from ifepanel._input.expressions import Expression, Lag
+from ifepanel._input.data.calendars import REMEDY, Calendar, unordered_message
+from ifepanel._input.data.columns import Columns, clean, is_numeric
+from ifepanel._input.formula.evaluation import evaluate
+from ifepanel._input.formula.expressions import Expression, Lag
 from ifepanel._messages import listed, warn
 from ifepanel._panel import Panel, earlier_rows
 

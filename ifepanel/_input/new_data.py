@@ -10,12 +10,20 @@ import pandas as pd
 
 from ifepanel._arrays import Array
 from ifepanel._families import FAMILIES
-from ifepanel._input.calendars import read_calendar
 from ifepanel._input.cells import one_column
-from ifepanel._input.columns import Columns, as_frame, as_stored, column_of, complete, has, lookup
-from ifepanel._input.evaluation import Term, evaluate
-from ifepanel._input.expressions import Expression, Lag
-from ifepanel._input.ids import encode, locate
+from ifepanel._input.data.calendars import read_calendar
+from ifepanel._input.data.columns import (
+    Columns,
+    as_frame,
+    as_stored,
+    column_of,
+    complete,
+    has,
+    lookup,
+)
+from ifepanel._input.data.ids import encode, locate
+from ifepanel._input.formula.evaluation import Term, evaluate
+from ifepanel._input.formula.expressions import Expression, Lag
 from ifepanel._input.lags import lagged
 from ifepanel._input.request import (
     RowOptions,

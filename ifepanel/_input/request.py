@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._input.columns import (
+from ifepanel._input.data.columns import (
     Columns,
     aligned,
     as_frame,
@@ -23,9 +23,9 @@ from ifepanel._input.columns import (
     require_finite,
     row_values,
 )
-from ifepanel._input.expressions import Expression, Lag
-from ifepanel._input.formula import EffectTerm, Structure, parse
-from ifepanel._input.reader import Reader
+from ifepanel._input.formula.expressions import Expression, Lag
+from ifepanel._input.formula.parse import EffectTerm, Structure, parse
+from ifepanel._input.formula.reader import Reader
 from ifepanel._messages import listed
 
 

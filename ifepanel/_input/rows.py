@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._input.calendars import Calendar, read_calendar
-from ifepanel._input.columns import complete, numbers
-from ifepanel._input.evaluation import Term, evaluate
-from ifepanel._input.ids import encode
+from ifepanel._input.data.calendars import Calendar, read_calendar
+from ifepanel._input.data.columns import complete, numbers
+from ifepanel._input.data.ids import encode
+from ifepanel._input.formula.evaluation import Term, evaluate
 from ifepanel._input.lags import lagged, steps_for_lags
 from ifepanel._input.request import Request
 from ifepanel._messages import DroppedRowsWarning, listed, warn

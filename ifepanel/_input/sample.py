@@ -10,13 +10,13 @@ import pandas as pd
 
 from ifepanel._arrays import Array
 from ifepanel._changes import Changes
-from ifepanel._input.absorbed import Effect
-from ifepanel._input.calendars import unordered_message
-from ifepanel._input.changes import build_changes, plan_changes
-from ifepanel._input.columns import take
-from ifepanel._input.design import Design, Factor
-from ifepanel._input.expressions import Expression, Lag
-from ifepanel._input.formula import Structure
+from ifepanel._input.data.calendars import unordered_message
+from ifepanel._input.data.columns import take
+from ifepanel._input.design.absorbed import Effect
+from ifepanel._input.design.changes import build_changes, plan_changes
+from ifepanel._input.design.recipe import Design, Factor
+from ifepanel._input.formula.expressions import Expression, Lag
+from ifepanel._input.formula.parse import Structure
 from ifepanel._input.lags import outcome_lags
 from ifepanel._panel import Panel, linked_parts
 

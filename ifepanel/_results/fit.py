@@ -24,7 +24,7 @@ from ifepanel._commands.effects import custom_effects, marginal_effects
 from ifepanel._commands.fit import with_covariance
 from ifepanel._commands.records import Custom, Estimate, Fitted, Point
 from ifepanel._commands.select import TEST_REPS, SelectOptions
-from ifepanel._input.calendars import is_ordered
+from ifepanel._input.data.calendars import is_ordered
 from ifepanel._input.request import RowOptions
 from ifepanel._kernels import single_blas_thread, using_cores
 from ifepanel._messages import check_choice

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ifepanel._families import FAMILIES, Family
-from ifepanel._input.expressions import Expression
+from ifepanel._input.formula.expressions import Expression
 from ifepanel._input.sample import Sample
 from ifepanel._saving.schema import SCHEMA
 from ifepanel._saving.values import decode_value, encode_value

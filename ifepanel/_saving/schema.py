@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from ifepanel._changes import Change, Changes, Setting
 from ifepanel._commands.diagnose import Check
 from ifepanel._commands.records import Custom, Estimate, Fitted, Optima, Point, Robust, Selection
-from ifepanel._input.absorbed import Effect
-from ifepanel._input.design import Block, Design, Factor
-from ifepanel._input.expressions import Expression, Lag
-from ifepanel._input.formula import Structure
+from ifepanel._input.design.absorbed import Effect
+from ifepanel._input.design.recipe import Block, Design, Factor
+from ifepanel._input.formula.expressions import Expression, Lag
+from ifepanel._input.formula.parse import Structure
 from ifepanel._input.sample import Counts, Dimension, Rows, Sample
 from ifepanel._optimize.fit import Settings
 from ifepanel._panel import Absorbed, Panel

@@ -3,16 +3,15 @@
 import json
 import pickle
 from functools import partialmethod
-from pathlib import Path
 
 import pytest
 from fixtures import release
-from helpers import ignoring
+from helpers import ROOT, ignoring
 from numpy.testing import assert_allclose
 
 import ifepanel as ife
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = ROOT / "tests/fixtures"
 RELEASED = json.loads((FIXTURES / "release.json").read_text())
 
 pytestmark = pytest.mark.xdist_group("release")

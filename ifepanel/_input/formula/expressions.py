@@ -14,9 +14,9 @@ import pandas as pd
 import patsy.builtins
 
 from ifepanel._arrays import Array
-from ifepanel._input.columns import Columns, is_numeric, refuse_numeric_text
-from ifepanel._input.integers import widened
-from ifepanel._input.stateful import apply_stateful
+from ifepanel._input.data.columns import Columns, is_numeric, refuse_numeric_text
+from ifepanel._input.formula.integers import widened
+from ifepanel._input.formula.stateful import apply_stateful
 from ifepanel._messages import user_frame
 
 PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._input.ids import as_dates, as_numbers
+from ifepanel._input.data.ids import as_dates, as_numbers
 from ifepanel._messages import listed
 
 REMEDY = (

@@ -14,10 +14,15 @@ import patsy
 from patsy.builtins import C
 
 from ifepanel._arrays import Array
-from ifepanel._input.columns import is_categorical, is_numeric, refuse_numeric_text, require_finite
-from ifepanel._input.design import Block, Design, Factor
-from ifepanel._input.evaluation import Term
-from ifepanel._input.ids import encode
+from ifepanel._input.data.columns import (
+    is_categorical,
+    is_numeric,
+    refuse_numeric_text,
+    require_finite,
+)
+from ifepanel._input.data.ids import encode
+from ifepanel._input.design.recipe import Block, Design, Factor
+from ifepanel._input.formula.evaluation import Term
 from ifepanel._messages import listed
 
 MAX_LEVELS = 1000

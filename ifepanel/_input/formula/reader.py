@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._input.columns import as_stored, column_of, has, row_values
-from ifepanel._input.expressions import PATSY, Expression, Lag
+from ifepanel._input.data.columns import as_stored, column_of, has, row_values
+from ifepanel._input.formula.expressions import PATSY, Expression, Lag
 from ifepanel._messages import check_integer, listed
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from ifepanel._arrays import Array
 from ifepanel._changes import Change, Changes, Setting
-from ifepanel._input.columns import Columns, is_numeric, take
-from ifepanel._input.design import Design, Values
+from ifepanel._input.data.columns import Columns, is_numeric, take
+from ifepanel._input.design.recipe import Design, Values
 
 
 @dataclass(frozen=True)

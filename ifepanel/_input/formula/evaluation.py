@@ -10,8 +10,8 @@ import pandas as pd
 from patsy.builtins import C
 
 from ifepanel._arrays import Array
-from ifepanel._input.columns import Columns, clean, complete, from_polars, on_index, take
-from ifepanel._input.expressions import Expression, Trace
+from ifepanel._input.data.columns import Columns, clean, complete, from_polars, on_index, take
+from ifepanel._input.formula.expressions import Expression, Trace
 
 BOX = type(C([]))
 

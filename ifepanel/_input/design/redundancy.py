@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._input.coding import Coded
-from ifepanel._input.design import Design
+from ifepanel._input.design.coding import Coded
+from ifepanel._input.design.recipe import Design
 from ifepanel._messages import listed, warn
 from ifepanel._optimize.identification import find_dependencies, refusal
 from ifepanel._panel import Panel

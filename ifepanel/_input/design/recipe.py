@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._input.columns import Columns, clean, refuse_numeric_text
-from ifepanel._input.evaluation import unboxed
-from ifepanel._input.expressions import Expression
-from ifepanel._input.ids import locate
+from ifepanel._input.data.columns import Columns, clean, refuse_numeric_text
+from ifepanel._input.data.ids import locate
+from ifepanel._input.formula.evaluation import unboxed
+from ifepanel._input.formula.expressions import Expression
 
 Values = Mapping[str, Array]
 

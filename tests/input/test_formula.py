@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ifepanel as ife
-from ifepanel._input.formula import Structure, parse, split_top_level
+from ifepanel._input.formula.parse import Structure, parse, split_top_level
 
 DATA = panel()
 QUOTED = st.text("ab|~+()[]'\"\\ ", max_size=6).map(repr)

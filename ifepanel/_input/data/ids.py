@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array, renumber
-from ifepanel._input.columns import is_categorical, is_numeric
+from ifepanel._input.data.columns import is_categorical, is_numeric
 
 
 def _natural(label: Any) -> tuple[Any, ...]:

@@ -8,20 +8,19 @@ import os
 import pickle
 import pickletools
 import stat
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allowing, fit, model, panel, python
+from helpers import ROOT, allowing, fit, model, panel, python
 from numpy.testing import assert_allclose
 
 import ifepanel as ife
 from ifepanel import _saving
 from ifepanel._saving.schema import SCHEMA
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = ROOT / "tests/fixtures"
 DATA = panel(missing=0.1).rename(index="row-{}".format)
 FORMULA = "y ~ standardize(x) + np.log(w) + g | year + factors(1)"
 

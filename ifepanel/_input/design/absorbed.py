@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array, crossed, renumber, triangular_root
-from ifepanel._input.columns import Columns, numbers, require_finite
-from ifepanel._input.evaluation import Term
-from ifepanel._input.expressions import Expression
-from ifepanel._input.formula import EffectTerm
-from ifepanel._input.ids import encode, locate
+from ifepanel._input.data.columns import Columns, numbers, require_finite
+from ifepanel._input.data.ids import encode, locate
+from ifepanel._input.formula.evaluation import Term
+from ifepanel._input.formula.expressions import Expression
+from ifepanel._input.formula.parse import EffectTerm
 from ifepanel._panel import Absorbed
 
 

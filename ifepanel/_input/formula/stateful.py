@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._input.columns import clean, is_numeric
+from ifepanel._input.data.columns import clean, is_numeric
 
 
 def _is_column(value: Any) -> bool:

@@ -1,0 +1,1 @@
+"""Columns, labels and calendars, whatever library and dtype they come in."""

@@ -1,0 +1,1 @@
+"""The design: regressors and further effects from evaluated terms, and how variables move them."""

@@ -1,0 +1,1 @@
+"""The formula: its terms as code that can be saved, and run on any rows."""
