@@ -25,6 +25,11 @@ class BootstrapError(RuntimeError):
     """Too many bootstrap draws could not be refitted for the rest to be trusted."""
 
 
+def default(value: Any) -> Any:
+    """Return a default that ``is`` can tell from the same value given on purpose."""
+    return type("Default", (type(value),), {})(value)
+
+
 def user_frame() -> tuple[FrameType, int]:
     """Return the nearest frame outside this package, and its depth below the caller."""
     frame, depth = inspect.currentframe(), 0

@@ -17,6 +17,7 @@ from ifepanel._messages import (
     check_choice,
     check_integer,
     check_number,
+    default,
     listed,
     seed_from,
     warn,
@@ -35,11 +36,7 @@ from ifepanel._statistics.serial import Neighbours, SerialCorrelation
 USE_ROBUST = 'Use bias_corrected("robust").'
 
 
-class _Default(int):
-    """A default that can be told from the same number given on purpose."""
-
-
-REPS: int = _Default(399)
+REPS: int = default(399)
 MAX_REPS = 10**6
 _WATCHED = 20  # draws whose serial correlation is compared with the data's
 

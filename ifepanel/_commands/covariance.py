@@ -12,7 +12,7 @@ import pandas as pd
 from ifepanel._arrays import Array
 from ifepanel._input.data.columns import aligned, clean, is_polars, lookup
 from ifepanel._input.sample import Sample
-from ifepanel._messages import check_choice, check_flag, check_integer, listed, warn
+from ifepanel._messages import check_choice, check_flag, check_integer, default, listed, warn
 from ifepanel._statistics.covariance import Covariance, effective_clusters
 from ifepanel._statistics.expansion import Expansion
 
@@ -28,11 +28,7 @@ _KINDS = {
 _FEWEST_CLUSTERS = 5
 
 
-class _Default(str):
-    """A default that can be told from the same word given on purpose."""
-
-
-NONROBUST: str = _Default("nonrobust")
+NONROBUST: str = default("nonrobust")
 
 
 def _codes(sample: Sample, source: pd.DataFrame | None, group: Any) -> tuple[str, Array]:

@@ -8,15 +8,10 @@ from dataclasses import replace
 from typing import Any
 
 from ifepanel._input.sample import Sample
-from ifepanel._messages import check_integer, check_number
+from ifepanel._messages import check_integer, check_number, default
 from ifepanel._optimize.counting import check_rank, most_factors
 
-
-class _Default(tuple[int, ...]):
-    """A default that can be told from the same counts given on purpose."""
-
-
-COUNTS: Iterable[int] = _Default(range(4))
+COUNTS: Iterable[int] = default((0, 1, 2, 3))
 
 
 def _as_list(values: Any, name: str) -> list[Any]:

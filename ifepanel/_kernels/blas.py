@@ -10,7 +10,6 @@ from __future__ import annotations
 import functools
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -41,14 +40,18 @@ def _restore(limits: dict[Any, int]) -> None:
     _set({library: limit for library, limit in limits.items() if library.num_threads == 1})
 
 
+def _probe(library: Any) -> None:
+    _is_shared[library] = library.get_num_threads() == 1
+
+
 def _lower() -> dict[Any, int]:
     """Set every limit to one, and return the earlier ones that belong to this thread alone."""
     limits = {library: library.num_threads or 1 for library in _controller().lib_controllers}
     limits = {library: limit for library, limit in limits.items() if limit > 1}
     _set(dict.fromkeys(limits, 1))
     for library in limits.keys() - _is_shared.keys():
-        with ThreadPoolExecutor(1) as elsewhere:
-            _is_shared[library] = elsewhere.submit(library.get_num_threads).result() == 1
+        (elsewhere := threading.Thread(target=_probe, args=[library])).start()
+        elsewhere.join()
     _shared_limits.update({lib: limit for lib, limit in limits.items() if _is_shared[lib]})
     return {library: limit for library, limit in limits.items() if not _is_shared[library]}
 

@@ -8,11 +8,11 @@ from __future__ import annotations
 import functools
 import hashlib
 import os
-import pickle
 import tempfile
 import threading
 from collections.abc import Callable
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -21,8 +21,8 @@ import platformdirs
 Kernel = Callable[..., Any]
 
 _lock = threading.RLock()
-# A full disk, a folder that cannot be written, a zipped package, or a damaged cache.
-_CACHE_ERRORS = (OSError, RuntimeError, EOFError, pickle.UnpicklingError)
+# A full disk, a folder that cannot be written, or a zipped package.
+_CACHE_ERRORS = (OSError, RuntimeError)
 
 
 @functools.cache
@@ -48,7 +48,14 @@ def _compile(compiler: Callable[..., Kernel], function: Kernel) -> Any:
             config.CACHE_DIR = folder or platformdirs.user_cache_dir("ifepanel", appauthor=False)
             os.makedirs(config.CACHE_DIR, exist_ok=True)
             tempfile.TemporaryFile(dir=config.CACHE_DIR).close()  # else numba tries ours
-            return compiler(cache=True)(function)
+            try:
+                return compiler(cache=True)(function)
+            except OSError:
+                raise
+            except Exception:  # a damaged file can raise nearly anything; numba never replaces it
+                for file in Path(config.CACHE_DIR).rglob(f"*.{function.__qualname__}-*.nb[ic]"):
+                    file.unlink(missing_ok=True)
+                return compiler(cache=True)(function)
         except _CACHE_ERRORS:
             return compiler(cache=False)(function)
         finally:

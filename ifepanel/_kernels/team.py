@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
 import ctypes
+import queue
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any
 
@@ -43,48 +44,83 @@ def cores() -> int:
     return max(available + 1 + n_jobs, 1)
 
 
+@contextmanager
+def _shared_passes(control: Array, tables: list[int], chunks: int) -> Iterator[None]:
+    """Let a kernel share each pass with helpers: plain threads, which outlive the main one."""
+    compiled, failures = run_chunk().ctypes, list[BaseException]()
+    orders: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    done: queue.SimpleQueue[None] = queue.SimpleQueue()
+
+    def take(table: int, task: int, left: Iterator[int]) -> None:
+        try:
+            for chunk in left:
+                compiled(table, task, chunk)
+        except BaseException as error:  # ctypes would only print it, and the sums would be wrong
+            failures.append(error)
+            control[STOP] = 1
+
+    def serve(table: int) -> None:
+        limit_this_thread()
+        for order in iter(orders.get, None):
+            take(table, *order)
+            done.put(None)
+
+    def share_out(task: int) -> float:
+        left = iter(range(chunks))
+        for _ in tables[1:]:
+            orders.put((task, left))
+        take(tables[0], task, left)
+        for _ in tables[1:]:
+            done.get()
+        return 0.0
+
+    dispatch = _Dispatch(share_out)
+    try:
+        for table in tables[1:]:
+            threading.Thread(target=serve, args=[table]).start()
+            control[TEAM] = ctypes.cast(dispatch, ctypes.c_void_p).value
+        yield
+    finally:
+        control[TEAM] = 0
+        for _ in tables[1:]:
+            orders.put(None)
+    if failures:
+        raise failures[0]
+
+
 def run(kernel: Callable[[], Any], *, control: Array, tables: list[int], chunks: int) -> Any:
     """Return what the kernel returns, with a thread for each of the ``tables``.
 
     Python sees a signal only in the main thread and outside compiled code. So that
-    thread only waits, and tells the kernel to stop if it is interrupted.
+    thread only waits, and tells the kernel to stop if it is interrupted. The ``kernel``
+    must own its memory: a second interrupt can leave it running on its own.
     """
     if len(tables) == 1 and threading.current_thread() is not threading.main_thread():
         return kernel()
-    compiled = run_chunk().ctypes
-    failures: list[BaseException] = []
+    ending: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def take(table: int, task: int, left: Iterator[int]) -> None:
-        for chunk in left:
-            compiled(table, task, chunk)
-
-    def share_out(task: int) -> float:
+    def lead() -> None:
+        limit_this_thread()
         try:
-            left = iter(range(chunks))
-            helpers = [pool.submit(take, table, task, left) for table in tables[1:]]
-            take(tables[0], task, left)
-            for helper in helpers:
-                helper.result()
-        except BaseException as error:  # ctypes would only print it, and the sums would be wrong
-            failures.append(error)
-            control[STOP] = 1
-        return 0.0
+            with _shared_passes(control, tables, chunks):
+                result = kernel()
+        except BaseException as error:
+            result = error
+        ending.put(result)
 
-    dispatch = _Dispatch(share_out)
-    if len(tables) > 1:
-        control[TEAM] = ctypes.cast(dispatch, ctypes.c_void_p).value
+    control[STOP] = 0
+    leader = threading.Thread(target=lead)
     try:
-        with ThreadPoolExecutor(len(tables), initializer=limit_this_thread) as pool:
-            try:
-                # The lambda keeps the callback alive for as long as the kernel can call it.
-                leader = pool.submit(lambda keep=dispatch: kernel())  # type: ignore[misc]
-                while not wait([leader], timeout=0.1).done:
-                    pass
-            except BaseException:
-                control[STOP] = 1
-                raise
-    finally:
-        control[:] = 0
-    if failures:
-        raise failures[0]
-    return leader.result()
+        leader.start()
+        while True:
+            with contextlib.suppress(queue.Empty):
+                result = ending.get(timeout=0.1)
+                break
+    except BaseException:
+        control[STOP] = 1
+        if leader.is_alive():
+            leader.join()
+        raise
+    if isinstance(result, BaseException):
+        raise result
+    return result

@@ -167,7 +167,7 @@ class Workspace:
         while len(self._members) < threads:
             self._add_member()
         return team.run(
-            functools.partial(kernel, self._addresses[0], *arguments),
+            lambda: kernel(self._addresses[0], *arguments),  # it keeps this memory alive
             control=self["control"],
             tables=self._addresses[:threads],
             chunks=self.sizes["chunks"],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -17,6 +18,11 @@ Result = TypeVar("Result")
 _QUIET_SECONDS = 2.0
 _BATCH_ROWS, _BATCH_DRAWS = 300_000, 50
 _FEW_ROWS, _FEW_DRAWS = 50_000, 40  # so little work is done before workers could start
+
+
+def _is_watched() -> bool:
+    """Say whether a bar would reach a terminal or a notebook, and not a log."""
+    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
 
 
 def _hold(job: Any) -> Any:
@@ -50,7 +56,7 @@ class Workers:
 
     def bar(self, description: str, unit: str, total: int | None = None) -> tqdm:
         delay = 0 if self.progress else _QUIET_SECONDS
-        hidden = self.progress is False
+        hidden = not (_is_watched() if self.progress is None else self.progress)
         return tqdm(total=total, desc=description, unit=unit, delay=delay, disable=hidden)
 
 
@@ -78,7 +84,7 @@ def run_batches(
     options: dict[str, Any] = {"n_jobs": n_jobs, "prefer": "threads", "batch_size": 1}
     streams = joblib.parallel.get_active_backend()[0].supports_return_generator
     parallel = joblib.Parallel(return_as="generator" if streams else "list", **options)
-    job = job if joblib.effective_n_jobs(n_jobs) == 1 else _shared(job)
+    job = job if n_jobs == 1 else _shared(job)
     results: list[Result] = []
     with workers.bar(description, "draw", count) as bar:
         for result in parallel(joblib.delayed(_alone)(task, job, batch) for batch in batches):
