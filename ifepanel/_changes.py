@@ -11,13 +11,20 @@ from ifepanel._arrays import Array
 
 @dataclass(frozen=True)
 class Setting:
-    """The design ``columns`` that are not zero, and their ``values``: one row, or one for each."""
+    """The design ``columns`` that are not zero, and their ``values``: one row, or one for each.
+
+    ``offset`` is what the setting adds to the offset, and ``redundant`` the design's
+    stand-in for its dropped columns.
+    """
 
     columns: Array
     values: Array
+    offset: Array
+    redundant: Array
 
     def index(self, slopes: Array) -> Array:
-        return self.values.dot(slopes[self.columns])
+        """Return the setting's part of the index, for one set of slopes or for stacked ones."""
+        return slopes[..., self.columns].dot(self.values.T) + self.offset
 
     def weighted_sum(self, weights: Array) -> Array:
         return weights.sum() * self.values[0] if len(self.values) == 1 else weights @ self.values
@@ -41,6 +48,11 @@ class Change:
     columns: Array
     high: Setting
     low: Setting | None
+
+    def along(self, direction: Array) -> Array:
+        """Return the move of the index under slopes that end with one for the dropped columns."""
+        ends = [s.values @ direction[s.columns] + s.redundant for s in (self.high, self.low) if s]
+        return ends[0] - ends[1] if self.low else ends[0]
 
 
 @dataclass(frozen=True)

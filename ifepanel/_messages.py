@@ -6,6 +6,7 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from types import FrameType
 from typing import Any
 
@@ -25,6 +26,22 @@ class BootstrapError(RuntimeError):
     """Too many bootstrap draws could not be refitted for the rest to be trusted."""
 
 
+@dataclass(frozen=True)
+class Caution:
+    """A reason to doubt a result, from ``res.cautions``.
+
+    Attributes
+    ----------
+    kind : str
+        A short name that a program can rely on, such as ``"few clusters"``.
+    message : str
+        What is wrong, and what to do about it.
+    """
+
+    kind: str
+    message: str
+
+
 def default(value: Any) -> Any:
     """Return a default that ``is`` can tell from the same value given on purpose."""
     return type("Default", (type(value),), {})(value)
@@ -42,6 +59,12 @@ def user_frame() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[Warning] = IFEWarning) -> None:
     warnings.warn(message, category, stacklevel=user_frame()[1])
+
+
+def caution(kind: str, message: str) -> Caution:
+    """Warn now, and return the record that results keep."""
+    warn(message)
+    return Caution(kind, message)
 
 
 def warn_not_converged(message: str) -> None:

@@ -10,12 +10,13 @@ import pandas as pd
 from ifepanel._arrays import Array
 from ifepanel._families import Family
 from ifepanel._input.cells import Cells, assemble, one_column, read_outcome
-from ifepanel._input.data.columns import clean, numbers, take
+from ifepanel._input.data.calendars import Calendar
+from ifepanel._input.data.columns import Columns, clean, numbers, take
 from ifepanel._input.data.ids import locate
 from ifepanel._input.design.coding import code_term, learn_design
-from ifepanel._input.design.recipe import Design
+from ifepanel._input.design.recipe import Design, Factor
 from ifepanel._input.design.redundancy import without_redundant
-from ifepanel._input.lags import outcome_lags, warn_of_plain_lags
+from ifepanel._input.feedback import find_feedback
 from ifepanel._input.request import Request
 from ifepanel._input.rows import (
     Complete,
@@ -25,8 +26,8 @@ from ifepanel._input.rows import (
     evaluate_terms,
     number_ids,
 )
-from ifepanel._input.sample import Counts, Dimension, Rows, Sample
-from ifepanel._messages import DroppedRowsWarning, listed, warn
+from ifepanel._input.sample import Counts, Dimension, Rows, Sample, Separated
+from ifepanel._messages import DroppedRowsWarning, warn
 from ifepanel._optimize.counting import check_rank
 from ifepanel._optimize.separation import unseparated
 from ifepanel._panel import Panel
@@ -48,7 +49,7 @@ def build_sample(request: Request, family: Family, missing: str) -> Sample:
     cells = _drop_separated(request, family, ids, evaluated, complete.rows)
     regressors = _build_regressors(request, cells)
     sample = _label(request, ids, evaluated, complete, cells, regressors)
-    _report(sample, request)
+    _report(sample)
     return sample
 
 
@@ -88,15 +89,12 @@ def _build_regressors(request: Request, cells: Cells) -> Regressors:
 
 
 def _dimension(
-    name: str, labels: pd.Index, present: tuple[Array, Array], never_varies: Array, part: Array
+    column: pd.Series, codes: Array, labels: pd.Index, rows: tuple[Array, Array], constant: Array
 ) -> Dimension:
-    labels, (before, after) = labels.rename(name), present
+    labels = labels.rename(column.name)
+    before, after = (_present(codes, labels, own) for own in rows)
     return Dimension(
-        name=name,
-        labels=labels[after],
-        separated=labels[before & ~after],
-        constant=labels[after][never_varies],
-        component=part,
+        str(column.name), labels[after], labels[before & ~after], labels[after][constant]
     )
 
 
@@ -110,7 +108,7 @@ def _unfitted(
     values = {name: factor.coded(terms[name].at(rows)) for name, factor in design.factors.items()}
     offset = sum((one_column(terms[c], rows, "offset") for c in request.offset_terms), 0.0 * rows)
     with np.errstate(all="ignore"):  # such rows are outside the sample, and must not stop the fit
-        x = design.matrix(values, len(rows))
+        x = design.matrix(values, len(rows), with_redundant=True)
         for role, column in request.offsets.items():
             own = numbers(column, role)[rows]
             offset += np.log(own) if role == "exposure" else own
@@ -132,19 +130,43 @@ def _present(codes: Array, labels: pd.Index, rows: Array) -> Array:
     return np.bincount(codes[rows], minlength=len(labels)) > 0
 
 
-def _counts(request: Request, complete: Complete, cells: Cells) -> Counts:
-    separated = len(complete.rows) - len(cells.rows)
-    weight = float(separated)
-    if separated and request.weights is not None:
-        rows = np.setdiff1d(complete.rows, cells.rows)
-        weight = float((numbers(request.weights, "weights")[rows] / cells.mean_weight).sum())
-    return Counts(
-        used=len(cells.rows),
-        missing=complete.missing,
-        without_lag=complete.without_lag,
-        separated=separated,
-        zero_weight=complete.zero_weight,
-        separated_weight=weight,
+def _separated(request: Request, complete: Complete, cells: Cells, columns: Columns) -> Separated:
+    rows = (
+        np.setdiff1d(complete.rows, cells.rows)
+        if len(complete.rows) > len(cells.rows)
+        else cells.rows[:0]
+    )
+    weights = np.ones(len(rows))
+    if request.weights is not None:
+        weights = numbers(request.weights, "weights")[rows] / cells.mean_weight
+    ids = {str(own.name): own for own in (request.entity, request.time)}
+    return Separated(rows, weights, take({**columns, **ids}, rows))
+
+
+def _rows(
+    request: Request,
+    evaluated: Evaluated,
+    complete: Complete,
+    cells: Cells,
+    regressors: Regressors,
+    sides: list[Dimension],
+) -> Rows:
+    variables = dict.fromkeys(v for e in request.expressions.values() for v in e.variables)
+    columns = {**request.groups, **{name: evaluated.columns[name] for name in variables}}
+    unsloped = {
+        code: Factor(term.expression).coded(term.at(cells.rows))
+        for code, term in cells.terms.items()
+        if code not in request.factors and not term.expression.is_column
+    }
+    return Rows(
+        panel=regressors.panel,
+        positions=cells.rows,
+        index=request.frame.index,
+        data={name: clean(column) for name, column in take(columns, cells.rows).items()},
+        values=regressors.values | unsloped,
+        unfitted=_unfitted(request, cells, regressors, sides, complete.unfitted),
+        unfitted_positions=complete.unfitted,
+        separated=_separated(request, complete, cells, columns),
     )
 
 
@@ -156,35 +178,27 @@ def _label(
     cells: Cells,
     regressors: Regressors,
 ) -> Sample:
-    panel, design, sides = regressors.panel, regressors.design, []
-    for column, codes, labels, own, part in zip(
-        (request.entity, request.time),
-        (ids.entity, ids.time),
-        (ids.entities, ids.periods),
-        (panel.entity, panel.time),
-        panel.components(),
-        strict=True,
-    ):
-        present = _present(codes, labels, complete.rows), _present(codes, labels, cells.rows)
-        never_varies = panel.never_varies(own, panel.y)
-        sides.append(_dimension(str(column.name), labels, present, never_varies, part))
-    data = take(evaluated.columns, cells.rows, design.variables)
-    rows = Rows(
-        panel=panel,
-        positions=cells.rows,
-        index=request.frame.index,
-        data={name: clean(column) for name, column in data.items()},
-        values=regressors.values,
-        unfitted=_unfitted(request, cells, regressors, sides, complete.unfitted),
-        unfitted_positions=complete.unfitted,
-    )
-    periods = _present(ids.time, ids.periods, cells.rows)
+    panel, stages = regressors.panel, (complete.rows, cells.rows)
+    sides = [
+        _dimension(column, codes, labels, stages, panel.never_varies(own, panel.y))
+        for column, codes, labels, own in (
+            (request.entity, ids.entity, ids.entities, panel.entity),
+            (request.time, ids.time, ids.periods, panel.time),
+        )
+    ]
+    rows, calendar = _rows(request, evaluated, complete, cells, regressors, sides), None
+    if ids.calendar:
+        steps = ids.calendar.steps
+        calendar = Calendar(ids.periods, steps, steps[_present(ids.time, ids.periods, cells.rows)])
+    variables = {v: rows.data[v] for e in request.expressions.values() for v in e.variables}
+    terms = {name: own[:, 0] for name, own in rows.values.items() if own.shape[1:] == (1,)}
+    assert rows.separated is not None
     return Sample(
         family=panel.family.name,
         formula=request.formula,
         structure=request.structure,
         outcome=request.outcome,
-        design=design,
+        design=regressors.design,
         lags=request.lags,
         offsets=request.offset_names(),
         offset_terms=[request.expressions[code] for code in request.offset_terms],
@@ -192,13 +206,21 @@ def _label(
         weights=None if request.weights is None else str(request.weights.name or "weights"),
         entities=sides[0],
         periods=sides[1],
-        steps=None if ids.calendar is None else ids.calendar.steps[periods],
-        counts=_counts(request, complete, cells),
+        calendar=calendar,
+        feedback=find_feedback(panel, calendar, request.lags, request.outcome, variables, terms),
+        counts=Counts(
+            used=len(cells.rows),
+            missing=complete.missing,
+            without_lag=complete.without_lag,
+            separated=len(rows.separated.positions),
+            zero_weight=complete.zero_weight,
+            separated_weight=float(rows.separated.weights.sum()),
+        ),
         kept_rows=rows,
     )
 
 
-def _report(sample: Sample, request: Request) -> None:
+def _report(sample: Sample) -> None:
     if sample.counts.separated:
         warn(
             f"{sample.counts.separated:,} rows were dropped, because the additive effects separate "
@@ -207,12 +229,5 @@ def _report(sample: Sample, request: Request) -> None:
             f"{len(sample.periods.separated):,} periods.",
             DroppedRowsWarning,
         )
-    tangled = outcome_lags(sample.lags, sample.outcome)[1]
-    if leads := [lag.name for lag in sample.lags if lag.k < 0 and lag.name in tangled]:
-        warn(
-            f"{listed(leads)} depends on later outcomes. No correction here removes the bias that "
-            "this causes. Use lags of the outcome, or leads of other variables."
-        )
-    if sample.steps is not None:
-        plain = {name: c for name, c in sample.rows.data.items() if name in request.columns}
-        warn_of_plain_lags(sample.panel, sample.steps, plain, sample.outcome.name)
+    for own in sample.cautions:
+        warn(own.message)

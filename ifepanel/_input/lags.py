@@ -1,4 +1,4 @@
-"""Compute lags and leads, and find the lagged outcome among the regressors."""
+"""Compute lags and leads."""
 
 from __future__ import annotations
 
@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._input.data.calendars import REMEDY, Calendar, unordered_message
-from ifepanel._input.data.columns import Columns, clean, is_numeric
+from ifepanel._input.data.calendars import REMEDY, Reading, unordered_message
+from ifepanel._input.data.columns import Columns, clean
 from ifepanel._input.formula.evaluation import evaluate
-from ifepanel._input.formula.expressions import Expression, Lag
+from ifepanel._input.formula.expressions import Lag
 from ifepanel._messages import listed, warn
-from ifepanel._panel import Panel, earlier_rows
+from ifepanel._panel import earlier_rows
 
 
 def steps_for_lags(
-    lags: list[Lag], calendar: Calendar | None, periods: pd.Index, name: str
+    lags: list[Lag], calendar: Reading | None, periods: pd.Index, name: str
 ) -> Array:
     """Return the periods' steps, and say where lags will lose more than each spell's ends."""
     what = lags[0].name
@@ -56,40 +56,3 @@ def lagged(
             f"{lag.name!r} must shift a single column. Apply C() or a basis outside it."
         )
     return clean(source.values[~source.missing].reindex(earlier)), earlier >= 0
-
-
-def outcome_lags(lags: list[Lag], outcome: Expression) -> tuple[list[str], list[str]]:
-    """Return the lags of the outcome itself, and the other lags that depend on it."""
-    own: list[str] = []
-    tangled: list[str] = []
-    for lag in lags:
-        if lag.source.code == outcome.code and lag.k > 0:
-            own.append(lag.name)
-        elif set(lag.source.variables) & {*outcome.variables, *own, *tangled}:
-            tangled.append(lag.name)
-    return own, tangled
-
-
-def warn_of_plain_lags(panel: Panel, steps: Array, data: Columns, outcome: str) -> None:
-    """Warn of a column that equals the lagged outcome but was not written with lag()."""
-
-    def matches(values: Array, earlier: Array) -> bool:
-        now, before = values[: len(earlier)][earlier >= 0], panel.y[earlier[earlier >= 0]]
-        return bool(np.allclose(now, before, rtol=1e-6, atol=0))
-
-    def sources(k: int, size: int | None) -> Array:
-        return earlier_rows(panel.entity[:size], steps[panel.time[:size]], k)
-
-    for k in (1, 2):
-        head = sources(k, 2000)  # rules out nearly every column at little cost
-        for name, column in data.items():
-            if is_numeric(column) and matches(column.to_numpy(), head):
-                earlier = sources(k, None)
-                before = panel.y[earlier[earlier >= 0]]
-                if len(before) >= 10 and before.any() and matches(column.to_numpy(), earlier):
-                    term = f"lag({outcome})" if k == 1 else f"lag({outcome}, {k})"
-                    warn(
-                        f"Column {name!r} equals the lagged outcome. The bootstrap and the "
-                        "analytical correction would wrongly hold it fixed: write "
-                        f"{term} in a formula instead."
-                    )

@@ -11,17 +11,19 @@ import pandas as pd
 from ifepanel._arrays import Array
 from ifepanel._families import FAMILIES
 from ifepanel._input.cells import one_column
-from ifepanel._input.data.calendars import read_calendar
 from ifepanel._input.data.columns import (
     Columns,
     as_frame,
     as_stored,
+    clean,
     column_of,
     complete,
     has,
     lookup,
+    take,
 )
 from ifepanel._input.data.ids import encode, locate
+from ifepanel._input.design.recipe import Factor, agree
 from ifepanel._input.formula.evaluation import Term, evaluate
 from ifepanel._input.formula.expressions import Expression, Lag
 from ifepanel._input.lags import lagged
@@ -64,30 +66,47 @@ def _warn_of_unseen(name: str, unseen: pd.Series) -> None:
         )
 
 
+def _is_the_input(sample: Sample, index: pd.Index) -> bool:
+    return sample.kept_rows is not None and index.equals(sample.rows.index)
+
+
+def _check_meaning(sample: Sample, term: Term, data: Columns, index: pd.Index) -> None:
+    """Refuse a term that does not mean in the new rows what it did in the fit."""
+    name, rows = term.expression.name, sample.kept_rows
+    if term.expression.is_elementwise or term.missing.all():
+        return
+    if rows is None or name not in rows.values:
+        warn(f"Without the fit's data, nothing shows that {name!r} does not depend on other rows.")
+        return
+    factor = sample.design.factors.get(name) or Factor(term.expression)
+    if _is_the_input(sample, index) and agree(
+        factor.coded(term.at(rows.positions)), rows.values[name]
+    ):
+        return
+    new = take(data, np.flatnonzero(~term.missing), term.expression.variables)
+    try:
+        factor.as_fitted({v: clean(column) for v, column in new.items()}, rows.data, rows.values)
+    except ValueError as error:
+        raise ValueError(f"Cannot predict for these rows: {error}.") from None
+
+
 def _lag_column(
     sample: Sample, lag: Lag, data: Columns, index: pd.Index, entity: pd.Series, time: pd.Series
 ) -> pd.Series:
     """Take a lag from the new rows, or else from the same cell of the sample."""
     n, known = len(entity), sample.periods.labels
-    values = pd.Series(np.full(n, np.nan))
+    values, is_own = pd.Series(np.full(n, np.nan)), _is_the_input(sample, index)
     if all(variable in data for variable in lag.source.variables):
-        # The sample's periods set the time grid, which a few new rows could not.
-        both = pd.concat(
-            [time, pd.Series(known).astype(time.dtype, errors="ignore")], ignore_index=True
-        )
-        codes, periods = encode(both)
-        lost_order = isinstance(known, pd.CategoricalIndex) > isinstance(
-            periods, pd.CategoricalIndex
-        )
-        if not lost_order and (calendar := read_calendar(periods)):
-            who = np.where(codes[:n] >= 0, encode(entity)[0], -1)
-            placed = np.flatnonzero(who >= 0)
-            if pd.MultiIndex.from_arrays([who[placed], codes[placed]]).has_duplicates:
-                raise ValueError(
-                    f"{lag.name!r} is ambiguous, since the new data repeat an (entity, time) pair. "
-                    "Add a column of that name."
-                )
-            values = lagged(lag, data, index, who, calendar.steps[codes[:n]], learn=False)[0]
+        steps = sample.require_calendar(repr(lag.name)).place(time)
+        who = np.where(time.notna(), encode(entity)[0], -1)
+        if pd.MultiIndex.from_arrays([who[who >= 0], steps[who >= 0]]).has_duplicates:
+            raise ValueError(
+                f"{lag.name!r} is ambiguous, since the new data repeat an (entity, time) pair. "
+                "Add a column of that name."
+            )
+        if not lag.source.is_elementwise and not is_own:
+            warn(f"{lag.name!r} is computed from the new rows alone, and may depend on others.")
+        values = lagged(lag, data, index, who, steps, learn=False)[0]
     if sample.kept_rows is not None and lag.name in sample.rows.data:
         cells = pd.MultiIndex.from_arrays([sample.panel.entity, sample.panel.time])
         wanted = pd.MultiIndex.from_arrays(
@@ -127,7 +146,13 @@ def _evaluate(
             entity, time = ids[sample.entities.name], ids[sample.periods.name]
             data[lag.name] = _lag_column(sample, lag, data, frame.index, entity, time)
     add([v for expression in expressions for v in expression.variables])
-    return {e.name: evaluate(e, data, frame.index) for e in expressions}
+    terms = {e.name: evaluate(e, data, frame.index) for e in expressions}
+    for name, term in terms.items():
+        _check_meaning(sample, term, data, frame.index)
+        variables = term.expression.variables
+        if count := np.count_nonzero(term.missing & complete(data, variables, len(frame))):
+            warn(f"{name!r} is undefined, as beyond a spline's range, in {count:,} new rows.")
+    return terms
 
 
 def _codes(side: Dimension, ids: Columns, needed: bool, known: Array) -> Array:
@@ -141,34 +166,25 @@ def _codes(side: Dimension, ids: Columns, needed: bool, known: Array) -> Array:
 
 
 def _regressors(sample: Sample, terms: Mapping[str, Term], rows: Array, estimable: Array) -> Array:
-    design, values = sample.design, {}
-    explained = ~estimable
-    for name, factor in design.factors.items():
+    values = {}
+    for name, factor in sample.design.factors.items():
         own = values[name] = factor.coded(terms[factor.expression.name].at(rows))
         bad = own < 0 if factor.levels is not None else ~np.isfinite(own).all(axis=1)
         if count := np.count_nonzero(bad & estimable):
             warn(
                 f"{name!r} has an unseen level or is not finite, so {count:,} predictions are NaN."
             )
-        if not factor.rowwise:
-            source = "the new ones alone" if factor.expression.variables else "outside the new data"
-            warn(f"{name!r} depends on other rows, and is computed from {source}.")
-        explained = explained | bad
     with np.errstate(invalid="ignore"):
-        x = design.matrix(values, len(rows))
-    if count := np.count_nonzero(np.isnan(x).any(axis=1) & ~explained):
-        warn(f"{count:,} rows combine levels that the fit never saw, so their predictions are NaN.")
+        x = sample.design.matrix(values, len(rows), with_redundant=True)
     return np.where(np.isfinite(x), x, np.nan)
 
 
 def read_new_rows(sample: Sample, exog: Any, options: RowOptions) -> tuple[pd.Index, Panel]:
     """Return the rows' index, and the rows: with NaN, or the code -1, for what is unknown."""
-    sample.settle()
     frame, structure = _frame(sample, exog), sample.structure
     n, ids = len(frame), _read_ids(sample, frame, options)
     expressions = [factor.expression for factor in sample.design.factors.values()]
-    expressions += sample.offset_terms + [c for effect in sample.effects for c in effect.covariates]
-    terms = _evaluate(sample, frame, ids, expressions) if n else {}
+    terms = _evaluate(sample, frame, ids, expressions + sample.unsloped) if n else {}
 
     sources = {**sample.offsets, **{r: v for r, v in options.offsets.items() if v is not None}}
     for role in (role for role, source in sources.items() if source is None):
@@ -182,7 +198,7 @@ def read_new_rows(sample: Sample, exog: Any, options: RowOptions) -> tuple[pd.In
     rows, has_factors = np.flatnonzero(known), structure.n_factors != 0
     entity = _codes(sample.entities, ids, structure.entity_effects or has_factors, known)
     time = _codes(sample.periods, ids, structure.time_effects or has_factors, known)
-    x, offset = np.full((n, len(sample.design.names)), np.nan), np.zeros(n)
+    x, offset = np.full((n, len(sample.design.names) + 1), np.nan), np.zeros(n)
     if len(rows):
         x[rows] = _regressors(sample, terms, rows, (entity[rows] >= 0) & (time[rows] >= 0))
         offset[rows] = total_offset(shifts, frame.index, rows)

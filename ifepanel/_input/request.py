@@ -107,7 +107,11 @@ def read_id(frame: pd.DataFrame, value: Any, role: str, name: str | None = None)
             f"The {role} is unknown. Pass {role}= with {wanted}, or use an (entity, time) "
             "MultiIndex."
         )
-    return values.rename(role if values.name in (None, "") else str(values.name))
+    name = values.name
+    if np.ndim(value) and has(frame, name):  # a Series keeps the name of whatever it was made from
+        codes = [pd.factorize(own)[0] for own in (values, lookup(frame, name, role))]
+        name = name if np.array_equal(*codes) else None
+    return values.rename(role if name in (None, "") else str(name))
 
 
 def check_exposure(family: str, given: bool) -> None:
@@ -154,6 +158,8 @@ def _subset(frame: pd.DataFrame, subset: Any, options: RowOptions) -> tuple[Any,
             f"subset must be True or False for each of the {len(frame)} rows, or hold labels of "
             "the data's index."
         ) from None
+    if len(rows) == len(frame) == len(np.unique(rows)):  # arrays are in the data's own order
+        return frame, options
     given = {
         role: row_values(frame, value, role).iloc[rows].set_axis(frame.index[rows])
         if np.ndim(value) and len(value) == len(frame) != len(rows)

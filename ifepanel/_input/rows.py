@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._input.data.calendars import Calendar, read_calendar
-from ifepanel._input.data.columns import complete, numbers
+from ifepanel._input.data.calendars import Reading, read_calendar
+from ifepanel._input.data.columns import numbers
 from ifepanel._input.data.ids import encode
 from ifepanel._input.formula.evaluation import Term, evaluate
 from ifepanel._input.lags import lagged, steps_for_lags
@@ -17,7 +17,7 @@ from ifepanel._input.request import Request
 from ifepanel._messages import DroppedRowsWarning, listed, warn
 
 # Terms with these take values from other rows, so a row's own missing value need not matter.
-_MOVES_ROWS = {"shift", "diff", "groupby", "rolling", "expanding", "cumsum", "mean", "median"}
+_MOVES_ROWS = {"shift", "diff", "groupby", "rolling", "expanding", "cumsum"}
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Ids:
     time: Array
     entities: pd.Index
     periods: pd.Index
-    calendar: Calendar | None
+    calendar: Reading | None
     order: Array
 
 
@@ -96,10 +96,9 @@ def relearned(term: Term, evaluated: Evaluated, index: pd.Index, rows: Array) ->
     return evaluate(term.expression, evaluated.columns, index, np.isin(np.arange(len(index)), rows))
 
 
-def _options(request: Request) -> dict[str, pd.Series]:
-    options = {str(column.name): column for column in (request.entity, request.time)}
-    options |= {str(column.name or role): column for role, column in request.offsets.items()}
-    return options | request.groups
+def _options(request: Request) -> list[tuple[str, pd.Series]]:
+    given = {"entity": request.entity, "time": request.time, **request.offsets, **request.groups}
+    return [(str(column.name or role), column) for role, column in given.items()]
 
 
 def _culprits(terms: list[Term], evaluated: Evaluated, lost: Array) -> list[str]:
@@ -115,7 +114,7 @@ def _culprits(terms: list[Term], evaluated: Evaluated, lost: Array) -> list[str]
 def _warn_of_filled_rows(terms: list[Term], evaluated: Evaluated, used: Array) -> None:
     for expression in (term.expression for term in terms if not term.expression.is_column):
         lacking = [v for v in expression.variables if evaluated.columns[v][used].isna().any()]
-        lacking = [v for v in lacking if v not in expression.handled]
+        lacking = [v for v in lacking if v not in expression.handled and repr(v) in expression.code]
         if lacking and expression.names.isdisjoint(_MOVES_ROWS):
             warn(
                 f"{expression.name!r} has a value in rows where {listed(lacking)} is missing, so "
@@ -141,15 +140,15 @@ def drop_incomplete(request: Request, ids: Ids, evaluated: Evaluated, missing: s
     """Leave out the rows that lack something, and say how many and why."""
     n, options, weights = len(request.frame), _options(request), _read_weights(request)
     terms = [evaluated.outcome, *evaluated.terms.values()]
-    predictable = complete(options, options, n)
+    predictable = np.all([column.notna() for _, column in options], axis=0)
     for term in terms[1:]:
         predictable &= ~term.missing
     usable = predictable & ~evaluated.outcome.missing & ~np.isnan(weights)
     if request.weights is not None:
-        options[str(request.weights.name or "weights")] = request.weights
+        options.append((str(request.weights.name or "weights"), request.weights))
     if (lost := ~usable & ~evaluated.no_lag).any():
         names = _culprits(terms, evaluated, lost)
-        names += [name for name, column in options.items() if column[lost].isna().any()]
+        names += [name for name, column in options if column[lost].isna().any()]
         message = (
             f"{lost.sum():,} of {n:,} rows have missing values in {listed(dict.fromkeys(names))}"
         )
@@ -163,7 +162,10 @@ def drop_incomplete(request: Request, ids: Ids, evaluated: Evaluated, missing: s
             DroppedRowsWarning,
         )
     if not used.any():
-        names = [*dict.fromkeys(v for term in terms for v in term.expression.variables), *options]
+        names = [
+            *dict.fromkeys(v for term in terms for v in term.expression.variables),
+            *dict(options),
+        ]
         also = " and a positive weight" if zero_weight else ""
         raise ValueError(
             f"No row has all of {listed(names, 12)}{also}. Check for empty columns or long lags."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,29 +9,25 @@ import pandas as pd
 
 from ifepanel._arrays import Array
 from ifepanel._changes import Changes
-from ifepanel._input.data.calendars import unordered_message
-from ifepanel._input.data.columns import take
+from ifepanel._input.data.calendars import REMEDY, Calendar, unordered_message
 from ifepanel._input.design.absorbed import Effect
-from ifepanel._input.design.changes import build_changes, plan_changes
+from ifepanel._input.design.changes import Seen, build_changes, plan_changes
 from ifepanel._input.design.recipe import Design, Factor
+from ifepanel._input.feedback import Feedback
 from ifepanel._input.formula.expressions import Expression, Lag
 from ifepanel._input.formula.parse import Structure
-from ifepanel._input.lags import outcome_lags
-from ifepanel._panel import Panel, linked_parts
+from ifepanel._messages import Caution, caution, listed
+from ifepanel._panel import Panel
 
 
 @dataclass(frozen=True)
 class Dimension:
-    """Entities or periods: those in the fit, those separated, and those that never vary.
-
-    ``component`` numbers the connected part of the panel that each label lies in.
-    """
+    """Entities or periods: those in the fit, those separated, and those that never vary."""
 
     name: str
     labels: pd.Index
     separated: pd.Index
     constant: pd.Index
-    component: Array
 
 
 @dataclass(frozen=True)
@@ -47,12 +42,21 @@ class Counts:
     separated_weight: float
 
 
+@dataclass(frozen=True)
+class Separated:
+    """The separated rows, which count in averages: their places, weights, ids and variables."""
+
+    positions: Array
+    weights: Array
+    data: dict[str, pd.Series]
+
+
 @dataclass
 class Rows:
     """Everything that has one entry for each row, and so goes with ``remove_data``.
 
     ``positions`` gives the input row of each panel row. In panel order, ``data`` holds
-    the regressors' variables, and ``values`` the factors that are not plain columns.
+    the formula's variables, and ``values`` its expressions that are not plain columns.
     ``unfitted`` holds the input rows that lack only an outcome or a weight.
     """
 
@@ -63,6 +67,7 @@ class Rows:
     values: dict[str, Array]
     unfitted: Panel
     unfitted_positions: Array
+    separated: Separated | None
     changes: Changes | None = None
 
 
@@ -78,14 +83,13 @@ class Sample:
     offsets: dict[str, str | None]
     entities: Dimension
     periods: Dimension
-    steps: Array | None
+    calendar: Calendar | None
     counts: Counts
     kept_rows: Rows | None
     offset_terms: list[Expression] = field(default_factory=list)
     effects: list[Effect] = field(default_factory=list)
     weights: str | None = None
-    # For each pair of groupings, the connected part that each of their levels lies in
-    links: list[tuple[Array, Array]] | None = None
+    feedback: list[Feedback] = field(default_factory=list)
 
     @property
     def rows(self) -> Rows:
@@ -101,8 +105,33 @@ class Sample:
         return self.rows.panel
 
     @property
+    def steps(self) -> Array | None:
+        return self.calendar.periods if self.calendar else None
+
+    @property
     def dynamic(self) -> bool:
-        return any(outcome_lags(self.lags, self.outcome))
+        return bool(self.feedback)
+
+    @property
+    def cautions(self) -> list[Caution]:
+        leads = [own.variable for own in self.feedback if own.k < 0]
+        message = (
+            f"{listed(leads)} depends on later outcomes. No correction here removes the bias that "
+            "this causes. Use lags of the outcome, or leads of other variables."
+        )
+        return [Caution("later outcomes", message)] * bool(leads)
+
+    @property
+    def shortest_lag(self) -> int:
+        """The periods after which the outcome first feeds back; 0 if it never does."""
+        if not (self.feedback and self.calendar):
+            return 0
+        return max(-(-min(own.k for own in self.feedback) // self.calendar.spacing), 1)
+
+    @property
+    def unsloped(self) -> list[Expression]:
+        """The expressions that have no slope of their own: offsets, and the effects' covariates."""
+        return self.offset_terms + [c for effect in self.effects for c in effect.covariates]
 
     @property
     def effect_names(self) -> list[str]:
@@ -117,47 +146,42 @@ class Sample:
         """Whether an additive effect or an intercept gives the index a level."""
         return bool(self.effect_names) or not {"Intercept", "const"}.isdisjoint(self.design.names)
 
-    def values(self) -> dict[str, Array]:
-        """Return every factor's values in the rows used."""
-        rows = self.rows
-        return {
-            name: rows.values[name] if name in rows.values else factor(rows.data)
-            for name, factor in self.design.factors.items()
-        }
-
-    def settle(self) -> None:
-        """Work out what prediction and partial effects need to know, while the rows are here."""
-        if self.kept_rows is None:
-            return
-        for name, factor in self.design.factors.items():
-            if factor.rowwise is None:
-                factor.rowwise = factor.expression.is_column or self._is_rowwise(name, factor)
-        if self.links is None:
-            pairs = itertools.combinations(self.panel.groupings if self.effects else [], 2)
-            self.links = [linked_parts(*pair) for pair in pairs]
-
-    def _is_rowwise(self, name: str, factor: Factor) -> bool:
-        values, n = self.rows.values[name], self.counts.used
-        # Two sets of rows, since one may happen to hold the mean or the maximum of all.
-        for some in (np.arange(first, n, 2)[: n // 3] for first in (0, 1)):
-            try:
-                alone = factor(take(self.rows.data, some, factor.expression.variables))
-            except ValueError:
-                return False
-            if alone.shape != values[some].shape or not np.allclose(alone, values[some], 1e-6, 0):
-                return False
-        return True
+    def seen(self) -> Seen:
+        rows, offsets = self.rows, list(self.offset_terms)
+        plain = {n: f(rows.data) for n, f in self.design.factors.items() if n not in rows.values}
+        for role, name in ((role, name) for role, name in self.offsets.items() if name):
+            code = f"{'log' * (role == 'exposure')}({Expression.column(name).code})"
+            offsets.append(Expression(role, code, [name], {"log": np.log}))
+        structure, has_factors = self.structure, self.structure.n_factors != 0
+        sides = (self.entities, structure.entity_effects), (self.periods, structure.time_effects)
+        absorbed = {s.name: s.name if own else "factors" for s, own in sides if own or has_factors}
+        for effect in self.effects:
+            variables = effect.groups + [v for c in effect.covariates for v in c.variables]
+            absorbed |= dict.fromkeys(variables, effect.name)
+        return Seen(
+            self.design, rows.data, plain | rows.values, list(map(Factor, offsets)), absorbed
+        )
 
     def changes(self) -> Changes:
-        rows = self.rows
-        if rows.changes is None:
-            self.settle()
-            values = self.values()
-            plan = plan_changes(self.design, rows.data, values)
-            rows.changes = build_changes(self.design, rows.data, values, plan)
-        return rows.changes
+        if self.rows.changes is None:
+            self.rows.changes = build_changes(seen := self.seen(), plan_changes(seen))
+        return self.rows.changes
 
-    def require_steps(self, need: str) -> Array:
-        if self.steps is None:
+    def require_calendar(self, need: str) -> Calendar:
+        if self.calendar is None:
             raise ValueError(unordered_message(self.periods.labels, self.periods.name, need))
-        return self.steps
+        return self.calendar
+
+    def check_reach(self, what: str, lags: int, *, within_entities: bool = True) -> list[Caution]:
+        """Caution if most rows, or periods, have no other within this many periods before them."""
+        steps, panel = self.require_calendar(what).periods, self.panel
+        gaps = np.diff(steps[panel.time])[np.diff(panel.entity) == 0]
+        gaps = gaps if within_entities else np.diff(steps)
+        if not lags or (share := np.mean(gaps <= lags) if len(gaps) else 0.0) >= 0.5:
+            return []
+        message = (
+            f"{what} reaches back {lags} period{'s' * (lags != 1)}, but only {share:.0%} of the "
+            f"gaps in {self.periods.name!r} are that short, so it finds few pairs or none. Raise "
+            f"it. {REMEDY}"
+        )
+        return [caution("no pairs", message)]

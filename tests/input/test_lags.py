@@ -6,8 +6,6 @@ import pytest
 from helpers import MODELS, allowing, fit, model, panel, sample, warning
 from numpy.testing import assert_allclose
 
-import ifepanel as ife
-
 CLOCKS = {
     "years": lambda t: t,
     "five-yearly": lambda t: 5 * t,
@@ -107,11 +105,6 @@ def test_bandwidth_terms_equal_a_loop():
     assert res.bias_corrected("analytical", bandwidth=2).bias.item() == pytest.approx(
         -terms / (x * x).sum()
     )
-
-
-def test_a_plain_lagged_outcome_is_pointed_out():
-    with pytest.warns(ife.IFEWarning, match=r"'before' equals the lagged outcome.*lag\(y\)"):
-        model("y ~ x + before | factors(1)", with_lag(panel(), "y").dropna())
 
 
 def test_lags_that_cannot_be_handled_are_refused():

@@ -16,8 +16,9 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._input.data.ids import as_dates, as_numbers
+from ifepanel._input.data.ids import as_dates, as_numbers, encode, locate
 from ifepanel._messages import listed
+from ifepanel._panel import Panel, earlier_rows
 
 REMEDY = (
     "To set the spacing yourself, number the periods. With data[time].rank(method='dense'), each "
@@ -28,7 +29,7 @@ _LONGEST_HOLIDAY = 6  # working days
 
 
 @dataclass(frozen=True)
-class Calendar:
+class Reading:
     """Each period's place on the grid. ``closed`` lists days taken as holidays on a guess."""
 
     steps: Array
@@ -49,7 +50,7 @@ def _is_common_holiday(days: Array) -> Array:
     return np.asarray(dates.isin(known) | fixed)
 
 
-def _working_days(dates: pd.DatetimeIndex) -> Calendar:
+def _working_days(dates: pd.DatetimeIndex) -> Reading:
     """Skip the days of the week that never occur, and in a working week short closures too."""
     days, mask = _days(dates), np.isin(np.arange(7), dates.day_of_week)
     if (days[-1] - days[0]).astype(int) < 14:  # too short to tell a free day from a gap
@@ -57,66 +58,66 @@ def _working_days(dates: pd.DatetimeIndex) -> Calendar:
     ticks = np.busday_count(days[0], days, weekmask=mask)
     gaps = np.diff(ticks)
     if mask.sum() not in (5, 6) or np.mean(gaps == 1) < 0.75:
-        return Calendar(ticks)
+        return Reading(ticks)
     holidays = (gaps > 1) & (gaps <= _LONGEST_HOLIDAY + 1)
     closed = [tick for j in np.flatnonzero(holidays) for tick in range(ticks[j] + 1, ticks[j + 1])]
     guessed = np.busday_offset(days[0], np.array(closed, dtype=np.int64), weekmask=mask)
     guessed = guessed[~_is_common_holiday(guessed)] if closed else guessed
-    return Calendar(np.append(0, np.cumsum(np.where(holidays, 1, gaps))), tuple(map(str, guessed)))
+    return Reading(np.append(0, np.cumsum(np.where(holidays, 1, gaps))), tuple(map(str, guessed)))
 
 
-def _date_readings(dates: pd.DatetimeIndex) -> Iterator[Calendar]:
+def _date_readings(dates: pd.DatetimeIndex) -> Iterator[Reading]:
     # A change of time zone can move midnight to the evening before.
     for day in (dates.normalize(), (dates + pd.Timedelta(hours=12)).normalize()):
         if not day.is_unique:
             continue
         months, days = np.asarray(day.year * 12 + day.month), _days(day).astype(np.int64)
-        yield Calendar(days)
-        yield Calendar(months)
+        yield Reading(days)
+        yield Reading(months)
         # A holiday can move the turn of a month into the month beside it.
         for shift in (-7, 7):
             moved = day + pd.Timedelta(days=shift)
-            yield Calendar(np.asarray(moved.year * 12 + moved.month))
+            yield Reading(np.asarray(moved.year * 12 + moved.month))
         usual = np.bincount(days % 7).argmax()
-        yield Calendar((days - usual + 3) // 7)  # the nearest usual day of the week
-        yield Calendar((days + 3) // 7)  # weeks from Monday
+        yield Reading((days - usual + 3) // 7)  # the nearest usual day of the week
+        yield Reading((days + 3) // 7)  # weeks from Monday
         yield _working_days(day)
         for middle in (14, 15):
-            yield Calendar(2 * months + np.asarray(day.day > middle))
-    yield Calendar(dates.as_unit("us").asi8)
+            yield Reading(2 * months + np.asarray(day.day > middle))
+    yield Reading(dates.as_unit("us").asi8)
 
 
 def _week_number(year: int, week: int) -> int:
     return datetime.date.fromisocalendar(year, week, 1).toordinal()
 
 
-def _within_year(year: Array, part: Array, kind: str) -> Iterator[Calendar]:
+def _within_year(year: Array, part: Array, kind: str) -> Iterator[Reading]:
     """Read a year and its half, quarter, month or ISO week."""
     if year.min() < 1000 or year.max() > 2999 or part.min() < 1:
         return
     if kind != "w":
         if part.max() <= (count := {"h": 2, "q": 4, "m": 12}[kind]):
-            yield Calendar(year * count + part)
+            yield Reading(year * count + part)
         return
     with contextlib.suppress(ValueError):  # that year has no such week
-        yield Calendar(np.array(list(map(_week_number, year.tolist(), part.tolist()))))
+        yield Reading(np.array(list(map(_week_number, year.tolist(), part.tolist()))))
     if part.max() == 52:  # Stata's years all have 52 weeks
-        yield Calendar(year * 52 + part)
+        yield Reading(year * 52 + part)
 
 
-def _number_readings(values: Array) -> Iterator[Calendar]:
+def _number_readings(values: Array) -> Iterator[Reading]:
     if (values % 1).any():
         gaps = np.diff(values)
         unit = gaps[gaps < 1.5 * gaps.min()].mean()
         if np.abs(gaps / unit - np.round(gaps / unit)).max() < 0.15:  # 2019.08 is a rounded month
-            yield Calendar(np.append(0, np.cumsum(np.round(gaps / unit))).astype(np.int64))
+            yield Reading(np.append(0, np.cumsum(np.round(gaps / unit))).astype(np.int64))
         for base, kind in ((10, "q"), (100, "m")):  # 2019.4 and 2019.12
             if np.abs(values * base - (whole := np.round(values * base))).max() < 0.05:
                 year, part = np.divmod(whole.astype(np.int64), base)
                 yield from _within_year(year, part, kind)
         return
     whole = values.astype(np.int64)
-    yield Calendar(whole)
+    yield Reading(whole)
     for base, kind in ((10, "q"), (100, "q"), (100, "m"), (100, "w")):
         year, part = np.divmod(whole, base)
         if kind != "q" or base == 10 or part.max() == 4:
@@ -125,7 +126,7 @@ def _number_readings(values: Array) -> Iterator[Calendar]:
         yield from _text_readings([str(number) for number in whole], "%Y%m%d")
 
 
-def _text_readings(labels: list[str], layout: str = "ISO8601") -> Iterator[Calendar]:
+def _text_readings(labels: list[str], layout: str = "ISO8601") -> Iterator[Reading]:
     matches = [_DATED_TEXT.fullmatch(label.strip()) for label in labels]
     parts = [(int(m[1]), (m[2] or "m").lower(), int(m[3])) for m in matches if m]
     if len(parts) == len(labels) and len({kind for _, kind, _ in parts}) == 1:
@@ -137,26 +138,26 @@ def _text_readings(labels: list[str], layout: str = "ISO8601") -> Iterator[Calen
             yield from _date_readings(dates.tz_localize(None))
 
 
-def _readings(periods: pd.Index) -> Iterator[Calendar]:
+def _readings(periods: pd.Index) -> Iterator[Reading]:
     values = as_numbers(periods)
     if isinstance(periods, pd.CategoricalIndex) and (values is None or (np.diff(values) < 0).any()):
-        yield Calendar(np.asarray(periods.codes, dtype=np.int64))
+        yield Reading(np.asarray(periods.codes, dtype=np.int64))
     elif isinstance(periods, pd.PeriodIndex | pd.TimedeltaIndex):
-        yield Calendar(periods.asi8)
+        yield Reading(periods.asi8)
     elif (dates := as_dates(periods)) is not None:
         yield from _date_readings(dates)
         if isinstance(periods.dtype, pd.DatetimeTZDtype):  # clocks jump, and elapsed time does not
-            yield Calendar(periods.asi8)
+            yield Reading(periods.asi8)
     elif values is not None:
         yield from _number_readings(values)
     elif all(isinstance(label, str) for label in periods):
         yield from _text_readings(list(periods))
 
 
-def read_calendar(periods: pd.Index) -> Calendar | None:
+def read_calendar(periods: pd.Index) -> Reading | None:
     """Return the grid of some sorted labels, or None if they give none."""
     if len(periods) < 2:
-        return Calendar(np.zeros(len(periods), dtype=np.int64))
+        return Reading(np.zeros(len(periods), dtype=np.int64))
     best = None
     for reading in _readings(periods):
         ticks = (reading.steps - reading.steps[0]).astype(np.int64)
@@ -165,7 +166,7 @@ def read_calendar(periods: pd.Index) -> Calendar | None:
         by_codes = isinstance(periods, pd.CategoricalIndex) and as_numbers(periods) is None
         steps = ticks if by_codes else ticks // np.gcd.reduce(ticks)
         if best is None or steps[-1] < best.steps[-1]:
-            best = Calendar(steps, reading.closed)
+            best = Reading(steps, reading.closed)
         if best.steps[-1] == len(periods) - 1:
             break
     return best
@@ -184,3 +185,49 @@ def unordered_message(periods: pd.Index, name: str, need: str) -> str:
         f"{name!r} ({listed(periods, 3)}) do not give. Convert them to whole numbers, dates, "
         "Periods or an ordered Categorical."
     )
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """What a period is, learned once from the input.
+
+    ``steps`` places every period of the input, by its ``labels``, and ``fitted`` those
+    of the fit. A lag counts these steps.
+    """
+
+    labels: pd.Index
+    steps: Array
+    fitted: Array
+
+    @property
+    def spacing(self) -> int:
+        """The steps in one period of the fit, whose outcome can be seen more rarely."""
+        return max(int(np.gcd.reduce(self.fitted - self.fitted[0])), 1)
+
+    @property
+    def periods(self) -> Array:
+        """The fit's periods, counted as bandwidths and serial correlation count them."""
+        return (self.fitted - self.fitted[0]) // self.spacing
+
+    def earlier(self, panel: Panel, k: int) -> Array:
+        """Return the row that supplies each row's lag ``k``, or -1."""
+        return earlier_rows(panel.entity, self.fitted[panel.time], k)
+
+    def place(self, time: pd.Series) -> Array:
+        """Return the steps of new rows, or refuse periods that lie off the grid."""
+        known = locate(self.labels, time)
+        unseen = (known < 0) & time.notna().to_numpy()
+        if not unseen.any():
+            return self.steps[known]
+        old = pd.Series(self.labels).astype(time.dtype, errors="ignore")
+        codes, labels = encode(pd.concat([time, old], ignore_index=True))
+        if reading := read_calendar(labels):
+            steps = reading.steps[codes]
+            steps = steps - steps[len(time)] + self.steps[0]
+            if np.array_equal(steps[len(time) :], self.steps):
+                return steps[: len(time)]
+        raise ValueError(
+            f"The new periods {listed(time[unseen].unique(), 3)} of {time.name!r} are not on the "
+            "fit's grid, so a lag would not mean what it did. Give each lag as a column named "
+            "like its term."
+        )

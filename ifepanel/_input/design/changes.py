@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,18 @@ import pandas as pd
 from ifepanel._arrays import Array
 from ifepanel._changes import Change, Changes, Setting
 from ifepanel._input.data.columns import Columns, is_numeric, take
-from ifepanel._input.design.recipe import Design, Values
+from ifepanel._input.design.recipe import Design, Factor, Values
+
+
+@dataclass(frozen=True)
+class Seen:
+    """The formula in the fit's rows. ``absorbed`` names the effect that a variable enters."""
+
+    design: Design
+    data: Columns
+    values: Values
+    offsets: list[Factor]
+    absorbed: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -97,50 +108,54 @@ def _reference(design: Design, name: str) -> int:
     return 0
 
 
-def plan_changes(design: Design, data: Columns, values: Values) -> list[Target]:
-    return list(_targets(design, data, values))
+def plan_changes(seen: Seen) -> list[Target]:
+    return list(_targets(seen.design, seen.data, seen.values))
 
 
 class _Mover:
     """Rebuilds the columns that one target's factors enter."""
 
-    def __init__(self, design: Design, data: Columns, values: Values, target: Target) -> None:
-        self.design, self.data, self.values, self.target = design, data, values, target
-        self.blocks = [b for b in design.blocks if set(b.factors) & set(target.factors)]
+    def __init__(self, seen: Seen, target: Target) -> None:
+        self.design, self.data, self.values, self.target = (
+            seen.design,
+            seen.data,
+            seen.values,
+            target,
+        )
+        self.blocks = [b for b in seen.design.blocks if set(b.factors) & set(target.factors)]
+        self.offsets = [f for f in seen.offsets if target.variable in f.expression.variables]
 
-    def _moved(self, setting: Any) -> Values:
-        """Return the target's factors at a setting: in one row, where all rows would agree."""
-        target, factors = self.target, self.design.factors
-        if target.variable is None:
-            shape = self.values[target.factors[0]].shape[1:]
-            return {target.factors[0]: np.reshape(setting, (-1, *shape))}
-        column, moved = self.data[target.variable], {}
-        for name in target.factors:
-            alone = len(factors[name].expression.variables) == 1 and not np.ndim(setting)
-            dtype = float if target.high is None else column.dtype
-            new = pd.Series(setting, column.index[:1] if alone else column.index, dtype)
-            moved[name] = factors[name]({**self.data, target.variable: new})
-        return moved
+    def _at(self, factor: Factor, setting: Any) -> Array:
+        """Return a factor at a setting: in one row, where all rows would agree."""
+        variable, expression = self.target.variable, factor.expression
+        if variable is None:
+            return np.reshape(setting, (-1, *self.values[self.target.factors[0]].shape[1:]))
+        column = self.data[variable]
+        alone = (
+            expression.is_elementwise and len(expression.variables) == 1 and not np.ndim(setting)
+        )
+        dtype = float if self.target.high is None else column.dtype
+        new = pd.Series(setting, column.index[:1] if alone else column.index, dtype)
+        return factor.as_fitted({**self.data, variable: new}, self.data, self.values)
 
     def at(self, setting: Any) -> Setting:
-        values, columns, parts = {**self.values, **self._moved(setting)}, [], []
+        moved = {name: self._at(self.design.factors[name], setting) for name in self.target.factors}
+        columns, parts, redundant = [], [], np.zeros(1)
         for block in self.blocks:
-            local, product = block.nonzero(values)
-            if product[:, np.isin(local, block.aliased)].any():
-                raise ValueError(
-                    "it moves dummies that are redundant, so its effect is not identified; make "
-                    "the term of interest a column of its own"
-                )
+            local, product = block.nonzero({**self.values, **moved})
             kept = block.columns[local] >= 0
             columns.append(block.columns[local][kept])
             parts.append(product[:, kept])
+            redundant = redundant + block.redundant(local, product)
         rows = max(map(len, parts))
         stacked = np.hstack([np.broadcast_to(part, (rows, part.shape[1])) for part in parts])
-        return Setting(np.concatenate(columns), stacked)
+        offset = sum((self._at(f, setting) - f(self.data) for f in self.offsets), np.zeros((1, 1)))
+        return Setting(np.concatenate(columns), stacked, offset[:, 0], redundant)
 
     def derivative(self) -> Setting:
         variable, factors = self.target.variable, self.target.factors
-        if variable is None or all(self.design.factors[f].expression.is_column for f in factors):
+        plain = all(self.design.factors[f].expression.is_column for f in factors)
+        if variable is None or (plain and len(factors) == 1 and not self.offsets):
             return self.at(1.0)  # every column is a multiple of the variable
         x = self.data[variable].to_numpy(float)
         size = np.abs(x)
@@ -154,20 +169,19 @@ class _Mover:
 
     def _difference(self, x: Array, step: Array) -> Setting:
         up, down = x + step, x - step
-        try:
-            high, low = self.at(up), self.at(down)
-        except ValueError:  # a spline refuses to leave the range of the data
+        high, low = self.at(up), self.at(down)
+        if np.isnan(high.values + low.values).any():  # a spline ends with the range of the data
             up, down = np.minimum(up, x.max()), np.maximum(down, x.min())
             high, low = self.at(up), self.at(down)
-        return Setting(high.columns, (high.values - low.values) / (up - down)[:, None])
+        return Setting(
+            columns=high.columns,
+            values=(high.values - low.values) / (up - down)[:, None],
+            offset=(high.offset - low.offset) / (up - down) if self.offsets else high.offset,
+            redundant=(high.redundant - low.redundant) / (up - down),
+        )
 
     def change(self) -> Change:
         target = self.target
-        for name in target.factors:
-            if target.variable is not None and not self.design.factors[name].rowwise:
-                raise ValueError(
-                    f"{name!r} depends on other rows; use center(), or make it a column"
-                )
         columns = np.concatenate([block.columns[block.columns >= 0] for block in self.blocks])
         if target.high is None:
             return Change(target.name, columns, _compact(self.derivative()), None)
@@ -176,54 +190,50 @@ class _Mover:
 
 
 def _compact(setting: Setting) -> Setting:
-    values = setting.values
-    if not np.isfinite(values).all():
+    parts = setting.values, setting.offset, setting.redundant
+    if not all(np.isfinite(part).all() for part in parts):
         raise ValueError("the formula is undefined at the values compared")
-    return Setting(setting.columns, values[:1].copy()) if (values == values[0]).all() else setting
+    return Setting(setting.columns, *(p[:1].copy() if (p == p[0]).all() else p for p in parts))
 
 
-def build_changes(design: Design, data: Columns, values: Values, plan: list[Target]) -> Changes:
+def build_changes(seen: Seen, plan: list[Target]) -> Changes:
     changes, skipped = [], {}
     for target in plan:
         try:
-            changes.append(_Mover(design, data, values, target).change())
+            if effect := seen.absorbed.get(str(target.variable)):
+                raise ValueError(f"it also enters {effect!r} after the bar; compare predictions")
+            changes.append(_Mover(seen, target).change())
         except ValueError as error:
             skipped[target.name] = str(error)
     return Changes(changes, skipped)
 
 
 class LaggedOutcomes:
-    """Rebuilds the regressors and partial effects for simulated values of the lagged outcome."""
+    """Rebuilds the regressors and partial effects for simulated values of some variables."""
 
-    def __init__(
-        self, effects: list[str], design: Design, data: Columns, values: Values, names: list[str]
-    ) -> None:
-        self.design, self.data, self.values, self.names = design, data, values, names
-        self.plan = [t for t in plan_changes(design, data, values) if t.name in effects]
-        self.moving = {
-            n: f for n, f in design.factors.items() if set(f.expression.variables) & set(names)
-        }
-        for name, factor in self.moving.items():
-            if not factor.rowwise:
-                raise ValueError(
-                    f"{name!r} depends on other rows, so the bootstrap cannot simulate it period "
-                    "by period. Use center() or standardize()."
-                )
+    def __init__(self, effects: list[str], seen: Seen, names: list[str]) -> None:
+        self.seen, self.names = seen, names
+        self.plan = [target for target in plan_changes(seen) if target.name in effects]
+        factors = seen.design.factors.items()
+        self.moving = {n: f for n, f in factors if set(f.expression.variables) & set(names)}
+        for factor in self.moving.values():
+            factor.expression.bind()  # workers cannot see the caller's names
 
-    def _lags(self, lags: list[Array]) -> dict[str, pd.Series]:
-        return {name: pd.Series(lag) for name, lag in zip(self.names, lags, strict=True)}
+    def _values(self, data: Columns, lags: list[Array]) -> tuple[Columns, Values]:
+        data = {**data, **{n: pd.Series(lag) for n, lag in zip(self.names, lags, strict=True)}}
+        fitted = self.seen.data, self.seen.values
+        return data, {name: f.as_fitted(data, *fitted) for name, f in self.moving.items()}
 
     def regressors(self, rows: Array, lags: list[Array]) -> Array:
-        values = {name: value[rows] for name, value in self.values.items()}
-        for name, factor in self.moving.items():
-            others = set(factor.expression.variables) - set(self.names)
-            values[name] = factor({**take(self.data, rows, others), **self._lags(lags)})
-        return self.design.matrix(values, len(rows))
+        others = {v for f in self.moving.values() for v in f.expression.variables} - {*self.names}
+        values = {name: value[rows] for name, value in self.seen.values.items()}
+        values |= self._values(take(self.seen.data, rows, others), lags)[1]
+        return self.seen.design.matrix(values, len(rows))
 
     def changes(self, lags: list[Array]) -> Changes:
-        data = {**self.data, **self._lags(lags)}
-        values = {**self.values, **{name: factor(data) for name, factor in self.moving.items()}}
-        built = build_changes(self.design, data, values, self.plan)
+        data, moved = self._values(self.seen.data, lags)
+        seen = replace(self.seen, data=data, values={**self.seen.values, **moved})
+        built = build_changes(seen, self.plan)
         if built.skipped:
             raise ValueError(f"A partial effect is undefined in simulated data: {built.skipped}.")
         return built

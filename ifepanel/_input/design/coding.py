@@ -23,10 +23,10 @@ from ifepanel._input.data.columns import (
 from ifepanel._input.data.ids import encode
 from ifepanel._input.design.recipe import Block, Design, Factor
 from ifepanel._input.formula.evaluation import Term
+from ifepanel._input.formula.stateful import MAX_COLUMNS
 from ifepanel._messages import listed
 
 MAX_LEVELS = 1000
-MAX_COLUMNS = 5000
 MAX_ENTRIES = 10**9
 
 

@@ -5,8 +5,11 @@ It is kept as plain arrays, because patsy's own design objects cannot be saved.
 
 from __future__ import annotations
 
+import contextlib
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,24 +24,38 @@ from ifepanel._input.formula.expressions import Expression
 Values = Mapping[str, Array]
 
 
-def _none() -> Array:
-    return np.zeros(0, dtype=np.int64)
+def agree(first: Array, second: Array) -> bool:
+    close = partial(np.allclose, rtol=1e-10, atol=1e-14 * np.nanmax(np.abs(second)), equal_nan=True)
+    return first.shape == second.shape and close(first, second)
 
 
 @dataclass
 class Factor:
-    """One expression of the formula. Its values are codes if it has ``levels``, else columns.
-
-    It is not ``rowwise`` if a row's value depends on other rows, as x - x.mean() does.
-    That is None until it has been tried.
-    """
+    """One expression of the formula. Its values are codes if it has ``levels``, else columns."""
 
     expression: Expression
     levels: pd.Index | None = None
-    rowwise: bool | None = None
 
     def __call__(self, data: Columns) -> Array:
         return self.coded(self.expression(data))
+
+    def as_fitted(self, data: Columns, fitted: Columns, values: Values) -> Array:
+        """Return the values in other rows, once it is known that they mean what they did.
+
+        Unless the code shows that, it is run on these rows and the ``fitted`` ones together.
+        Neither may change the other's ``values``.
+        """
+        expression, alone = self.expression, self(data)
+        if expression.is_elementwise:
+            return alone
+        both = {v: pd.concat([fitted[v], data[v]], ignore_index=True) for v in expression.variables}
+        with contextlib.suppress(ValueError):
+            if agree(self(both), np.concatenate([values[expression.name], alone])):
+                return alone
+        raise ValueError(
+            f"{expression.name!r} depends on other rows, or on something that has changed since "
+            "the fit; make it a column of the data"
+        )
 
     def coded(self, raw: Any) -> Array:
         raw = unboxed(raw)
@@ -59,15 +76,12 @@ class Block:
     """Columns that are the product of some factors, each categorical one through a contrast.
 
     ``columns`` gives each one's place in the design, or -1 if it was dropped as redundant.
-    The ``aliased`` ones take part in such a redundancy, and the ``empty`` ones were all zero.
     """
 
     term: str
     factors: list[str]
     contrasts: dict[str, Array]
     columns: Array
-    aliased: Array = field(default_factory=_none)
-    empty: Array = field(default_factory=_none)
 
     def nonzero(self, values: Values) -> tuple[Array, Array]:
         """Return the product's columns, but none that a factor with a single row makes zero."""
@@ -84,6 +98,15 @@ class Block:
             product = (part[:, :, None] * product[:, None, :]).reshape(rows, len(local))
         return local, product
 
+    def redundant(self, local: Array, product: Array) -> Array:
+        """Merge the product's dropped columns into one, with weights that cannot cancel."""
+        dropped = self.columns[local] < 0
+        if not dropped.any():
+            return np.zeros(1)
+        seed = zlib.crc32(repr(self.factors).encode())
+        weights = 1 + np.random.RandomState(seed).random_sample(len(self.columns))
+        return product[:, dropped] @ weights[local[dropped]]
+
 
 @dataclass(frozen=True)
 class Design:
@@ -98,14 +121,13 @@ class Design:
     def variables(self) -> list[str]:
         return list(dict.fromkeys(v for f in self.factors.values() for v in f.expression.variables))
 
-    def matrix(self, values: Values, n: int) -> Array:
-        """Return the regressors; NaN in rows with a level, or a cell, that the fit never saw."""
-        x, unseen = np.zeros((n, len(self.names)), order="F"), np.zeros(n, dtype=bool)
+    def matrix(self, values: Values, n: int, *, with_redundant: bool = False) -> Array:
+        """Return the regressors, and if asked a last column that stands for the dropped ones."""
+        x = np.zeros((n, len(self.names) + with_redundant), order="F")
         for block in self.blocks:
             local, product = block.nonzero(values)
             kept = block.columns[local] >= 0
             x[:, block.columns[local][kept]] = product if kept.all() else product[:, kept]
-            if not kept.all():
-                unseen |= product[:, np.isin(local, block.empty)].any(axis=1)
-        x[unseen] = np.nan
+            if with_redundant:
+                x[:, -1] += block.redundant(local, product)
         return x

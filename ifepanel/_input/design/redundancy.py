@@ -68,18 +68,8 @@ def without_redundant(
     if refused or len(found) == len(kinds):
         raise refusal(panel, refused or found, design.names)
     dropped = np.isin(np.arange(len(kinds)), [d.column for d in found])
-    aliased = np.concatenate([np.flatnonzero(dropped), *(d.others for d in found)])
-    empty = [d.column for d in found if d.is_zero]
     place = np.where(dropped, -1, np.cumsum(~dropped) - 1)
-    blocks = [
-        replace(
-            block,
-            columns=place[block.columns],
-            aliased=np.flatnonzero(np.isin(block.columns, aliased)),
-            empty=np.flatnonzero(np.isin(block.columns, empty)),
-        )
-        for block in design.blocks
-    ]
+    blocks = [replace(block, columns=place[block.columns]) for block in design.blocks]
     names = np.array(design.names, dtype=object)
     warn(
         f"Dropped as redundant: {listed(names[dropped])}. The effects or the other dummies "

@@ -107,6 +107,8 @@ def evaluate(
     if expression.is_column:
         column = clean(expression(data))
         return Term(expression, column, None, column.isna().to_numpy())
+    if learn_from is not None:
+        expression.keep_reductions({v: column.set_axis(index) for v, column in data.items()})
     known = complete(data, data, n)
     try:
         raw, box = _run(expression, data, index, learn_from, trace)

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import copy
 import functools
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -24,6 +27,17 @@ PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _HANDLES_MISSING = {
     "fillna", "isna", "notna", "isnull", "notnull", "isnan", "isfinite", "nan_to_num",
     "ffill", "bfill", "interpolate", "combine_first",
+}  # fmt: skip
+
+# These make one number of a column. The fit's number is kept, as center() keeps its mean.
+_REDUCTIONS = {
+    "mean", "median", "min", "max", "std", "var", "sum", "quantile", "percentile", "average",
+    "nanmean", "nanmedian", "nanmin", "nanmax", "nanstd", "len",
+}  # fmt: skip
+_ELEMENTWISE = {
+    "", "_data", "_state", "where", "clip", "round", "astype", "between", "isna", "notna", "int",
+    "float", "bool", "dt", "year", "quarter", "month", *PATSY,
+    *(name for name, value in vars(np).items() if isinstance(value, np.ufunc)),
 }  # fmt: skip
 
 
@@ -77,6 +91,39 @@ class Expression:
         """The variables whose missing values the code deals with."""
         return _handled(ast.parse(self.code))
 
+    @functools.cached_property
+    def is_elementwise(self) -> bool:
+        """Whether the code itself shows that a row's value depends on that row alone."""
+        tree = ast.parse(self.code)
+        plain = {
+            name
+            for name, value in self.scope.items()
+            if value is not None
+            and (isinstance(value, ModuleType | np.ufunc) or is_constant(value))
+        }
+        subscripts = [node.value for node in ast.walk(tree) if isinstance(node, ast.Subscript)]
+        return (
+            _names(tree) <= (_ELEMENTWISE - set(self.scope)) | plain
+            and all(getattr(node, "id", "") == "_data" for node in subscripts)
+            and bool(self.variables)
+        )
+
+    def keep_reductions(self, data: Columns) -> None:
+        """Replace each reduction of a column, such as x.min(), by its value in these rows."""
+
+        def kept(node: Any) -> Any:
+            if _called(node) in _REDUCTIONS and _variables(node) and "_state" not in _names(node):
+                with contextlib.suppress(ValueError):  # the whole term will report it
+                    if np.ndim(value := replace(self, code=ast.unparse(node))(data)) == 0:
+                        self.scope[name := f"_learned{zlib.crc32(ast.dump(node).encode())}"] = value
+                        return ast.Name(name, ast.Load())
+            return transformer.generic_visit(node)
+
+        if not self.names.isdisjoint(_REDUCTIONS):
+            transformer: Any = ast.NodeTransformer()
+            transformer.visit_Call = kept
+            self.code = ast.unparse(transformer.visit(ast.parse(self.code, mode="eval")))
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Expression:
         # The scope holds modules, which cannot be copied.
         return replace(
@@ -84,7 +131,9 @@ class Expression:
         )
 
     def bind(self) -> None:
-        """Find the names that were not saved."""
+        """Find the names that were not saved. Their values may have changed since the fit."""
+        if self.is_elementwise:
+            return
         for name in [name for name, value in self.scope.items() if value is None]:
             frame = user_frame()[0]
             self.scope[name] = frame.f_locals.get(name, frame.f_globals.get(name))
@@ -137,6 +186,15 @@ class Lag:
     name: str
     source: Expression
     k: int
+
+
+def is_constant(value: Any) -> bool:
+    """Say whether a value is plain data, which can be copied and saved."""
+    if isinstance(value, dict):
+        return all(map(is_constant, value.items()))
+    if type(value) in (list, tuple, set, frozenset):
+        return all(map(is_constant, value))
+    return pd.api.types.is_scalar(value) or isinstance(value, np.ndarray | pd.Index | range)
 
 
 def _names(tree: ast.AST) -> set[str]:

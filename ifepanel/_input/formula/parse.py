@@ -10,6 +10,8 @@ from typing import Any
 import patsy
 from patsy.parse_formula import parse_formula
 
+from ifepanel._messages import warn
+
 _LINEARMODELS = ("EntityEffects", "TimeEffects")
 _EXAMPLE = "'y ~ x | firm + year + factors(2)'"
 MAX_TERMS = 5000
@@ -90,6 +92,11 @@ def _effect(item: str, entity: str, time: str) -> EffectTerm:
     covariates = [code.strip() for code in split_top_level(match[2], ",")] if match[2] else []
     if not all(covariates):
         raise _unreadable(item, entity, time)
+    for code in (c for c in covariates if any(split_top_level(c, s)[1:] for s in "+:")):
+        raise ValueError(
+            f"In {item!r}, {code!r} is ambiguous. Give each slope its own variable, between "
+            "commas, or put arithmetic in I(...)."
+        )
     return EffectTerm(tuple(dict.fromkeys(groups)), tuple(covariates))
 
 
@@ -149,6 +156,24 @@ def _most_terms(node: Any) -> int:
     return sizes.get(node.type, left + right)
 
 
+def _check_nothing_is_ignored(node: Any) -> None:
+    """patsy passes over the removal of an absent term, and reads x:x as x."""
+    for argument in node.args:
+        _check_nothing_is_ignored(argument)
+    if len(node.args) != 2 or node.type not in ("-", ":", "*"):
+        return
+    codes = [own.token.extra if own.type == "PYTHON_EXPR" else None for own in node.args]
+    if node.type != "-":
+        if codes[0] and codes[0] == codes[1]:
+            warn(f"In a formula, {node.type.join(codes)} is {codes[0]}. Write I({codes[0]}**2).")
+        return
+    present, removed = (patsy.desc.Evaluator().eval(own).terms for own in node.args)
+    for name in (term.name() for term in removed if term not in present):
+        if re.match(r"offset\s*\(", name):
+            raise ValueError(f"A formula cannot subtract {name!r}. Write + offset(-(...)).")
+        warn(f"The formula removes {name!r}, which it does not have. To subtract, write I(a - b).")
+
+
 def _terms(outcome: str, regressors: str) -> Any:
     pieces = split_top_level(regressors, "+")
     for term in map(str.strip, pieces):
@@ -162,6 +187,7 @@ def _terms(outcome: str, regressors: str) -> Any:
             f"The formula has more than {MAX_TERMS:,} terms, which is the limit. Use fewer "
             "interactions, and put sets of dummies after the bar."
         )
+    _check_nothing_is_ignored(tree)
     return patsy.ModelDesc.from_formula(tree)
 
 
@@ -172,6 +198,13 @@ def parse(formula: str, entity: str, time: str) -> Formula:
         )
     main, *fixed = split_top_level(formula.replace("\n", " "), "|")
     sides = split_top_level(main, "~")
+    if any(split_top_level(part, "~")[1:] for part in fixed) or re.search(
+        r"\+\s*\[[^]]*~|~\s*\[[^]]*~", main
+    ):
+        raise ValueError(
+            f"The formula {formula!r} has instruments, which ifepanel does not support. Use "
+            "linearmodels or pyfixest for IV without factors."
+        )
     if len(fixed) > 1 or len(sides) != 2 or not sides[0].strip():
         raise ValueError(
             f"The formula must have an outcome, one '~', regressors and at most one bar, as in "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+import copy
 from collections.abc import Mapping, Set, Sized
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._input.data.columns import as_stored, column_of, has, row_values
-from ifepanel._input.formula.expressions import PATSY, Expression, Lag
+from ifepanel._input.formula.expressions import PATSY, Expression, Lag, is_constant
 from ifepanel._messages import check_integer, listed
 
 
@@ -87,7 +88,7 @@ class _Rewriter(ast.NodeTransformer):
         if value is None:
             return ast.Constant(None)
         if name in reader.namespace:
-            self.expression.scope[name] = value
+            self.expression.scope[name] = copy.deepcopy(value) if is_constant(value) else value
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
@@ -113,9 +114,14 @@ class _Rewriter(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def _constant(self, node: ast.expr) -> Any:
-        return (
-            self.reader.resolve(node.id) if isinstance(node, ast.Name) else ast.literal_eval(node)
-        )
+        """Evaluate an argument that the data play no part in, such as the order of a lag."""
+        names = {n.id: self.reader.resolve(n.id) for n in ast.walk(node) if isinstance(n, ast.Name)}
+        try:
+            return eval(ast.unparse(node), names)
+        except Exception as error:
+            raise ValueError(
+                f"Cannot evaluate {ast.unparse(node)!r} in {self.expression.name!r}: {error}"
+            ) from None
 
     def _lag(self, node: ast.Call, function: str) -> ast.expr:
         name = ast.unparse(node)

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ifepanel._arrays import Array
 from ifepanel._input.data.columns import clean, is_numeric
+
+MAX_COLUMNS = 5000
 
 
 def _is_column(value: Any) -> bool:
@@ -38,19 +41,20 @@ def apply_stateful(transform: Any, learn_from: Array | None, *args: Any, **optio
     def within(rows: Array) -> list[Any]:
         return [arg[rows] if any(arg is column for column in columns) else arg for arg in args]
 
-    if learn_from is None:
-        values = transform.transform(*within(known), **options)
-    else:
-        learned = known & learn_from if len(learn_from) == n else known
+    if learn_from is not None:
+        width = options.get("df", args[1] if args[1:] else 0)
+        if isinstance(width, int | np.integer) and width > MAX_COLUMNS:
+            raise ValueError(f"it has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
         transform.__init__()
+        learned = known & learn_from if len(learn_from) == n else known
         transform.memorize_chunk(*within(learned), **options)
         transform.memorize_finish()
-        try:
-            values = transform.transform(*within(known), **options)
-        except (NotImplementedError, ValueError):  # a spline refuses to leave the range it learned
-            for column in (np.asarray(c) for c in columns if c.ndim == 1):
-                known &= (column >= column[learned].min()) & (column <= column[learned].max())
-            values = transform.transform(*within(known), **options)
+    if isinstance(transform, patsy.splines.BS):  # it has no value outside its knots
+        low, high = transform._all_knots[[0, -1]]
+        known &= np.ravel((columns[0] >= low) & (columns[0] <= high))
+        if not known.any():
+            return transform.transform(np.full(n, low), **options) * np.nan
+    values = transform.transform(*within(known), **options)
     if np.all(known):
         return values
     spread = np.full((n, *np.shape(values)[1:]), np.nan)
