@@ -1,7 +1,7 @@
 """Panel models with interactive fixed effects, and bootstrap inference for them."""
 
 from ifepanel import datasets
-from ifepanel._messages import BootstrapError, DroppedRowsWarning, IFEWarning
+from ifepanel._messages import BootstrapError, Caution, DroppedRowsWarning, IFEWarning
 from ifepanel._model import IFELinear, IFELogit, IFEModel, IFEPoisson, IFEProbit
 from ifepanel._present.compare import Comparison, compare
 from ifepanel._present.summary import Summary
@@ -12,12 +12,13 @@ from ifepanel._results.fit import IFEResults
 from ifepanel._results.selection import FactorSelection
 from ifepanel._results.sensitivity import Sensitivity
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "APEResults",
     "BootstrapError",
     "BootstrapResults",
+    "Caution",
     "Comparison",
     "Diagnosis",
     "DroppedRowsWarning",

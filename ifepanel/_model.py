@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -445,7 +446,8 @@ class IFEModel(Storable, LikelihoodModel):
             self._profiled(params, None)[1].theta,
             RowOptions(entity, time, offset, exposure),
         )
-        return predict.predict(self._sample, theta, exog, which, options)
+        freedom = partial(predict.freedom_of, self._sample, theta)
+        return predict.predict(self._sample, theta, freedom, exog, which, options)
 
 
 class IFELogit(IFEModel):

@@ -10,7 +10,6 @@ import numpy as np
 from ifepanel._arrays import Array
 from ifepanel._commands.records import Estimate, Fitted
 from ifepanel._input.design.changes import LaggedOutcomes
-from ifepanel._input.lags import outcome_lags
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Layout
 from ifepanel._messages import (
@@ -23,7 +22,7 @@ from ifepanel._messages import (
     warn,
 )
 from ifepanel._optimize.fit import Settings, fit_from
-from ifepanel._panel import Panel, earlier_rows
+from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._statistics.bootstrap import Draws, Job, Plan, report_failures, simulate
 from ifepanel._statistics.effects import DesignEffects, Effects
@@ -78,46 +77,51 @@ class BootstrapOptions:
         start = self.start or (own.start if own else "two-step" if gradient else "fitted")
         shrink = self.draw_penalty or (own.draw_penalty if own else None)
         if self.rng is None:
-            for plan in [own, *(draws.plan for draws in reversed(fitted.draws))]:
-                alike = plan and (plan.start, plan.draw_penalty) == (start, shrink)
+            unspecified = self.reps is REPS and not (self.start or self.draw_penalty)
+            for plan in [own, *(draws.plan for draws in reversed(fitted.kept.draws))]:
+                alike = plan and (unspecified or (plan.start, plan.draw_penalty) == (start, shrink))
                 if plan and alike and (self.reps is REPS or self.reps == plan.reps):
                     return plan
         return Plan(int(self.reps), seed_from(self.rng), start, shrink and float(shrink))
 
 
 def design_effects(fitted: Fitted) -> DesignEffects:
-    """Return the design's partial effects, less those whose slopes are not identified."""
-    sample, unknown = fitted.sample, fitted.unidentified
+    """Return the design's partial effects, less those that the data do not identify."""
+    sample, lost = fitted.sample, []
     built = sample.changes()
-    lost = [change.name for change in built.changes if unknown[change.columns].any()]
-    fitted.skipped_effects = built.skipped | dict.fromkeys(lost, "its slope is not identified")
+    if sample.design.dropped or fitted.unidentified.any():
+        freedom = fitted.freedom()
+        moves = {c.name: np.abs(c.along(freedom.direction.slopes)).max() for c in built.changes}
+        lost = [name for name, move in moves.items() if move > freedom.tolerance]
+    why = "it moves redundant dummies, so it is not identified; make the term a column of its own"
+    fitted.kept.skipped_effects = built.skipped | dict.fromkeys(lost, why)
     return DesignEffects(sample.panel.family, [c for c in built.changes if c.name not in lost])
 
 
 def recursion_of(sample: Sample, effects: list[str]) -> Recursion | None:
     """Return how to simulate the lagged outcomes, and these partial effects, if there are any."""
-    own, tangled = outcome_lags(sample.lags, sample.outcome)
-    fixed = sample.offset_terms + [c for effect in sample.effects for c in effect.covariates]
-    tangled += [e.name for e in fixed if set(e.variables) & set(own)]
+    if not sample.feedback:
+        return None
+    calendar, names = sample.require_calendar("lag()"), [own.variable for own in sample.feedback]
+    sources = [calendar.earlier(sample.panel, own.k) for own in sample.feedback]
+    tangled = [own.variable for own in sample.feedback if own.link is None or own.k < 0]
+    tangled += [e.name for e in sample.unsloped if set(e.variables) & set(names)]
     if tangled:
         raise CannotSimulate(
             f"The bootstrap cannot simulate {listed(tangled)}, which depends on the outcome "
             f"without being its lag among the regressors. Write it as a function of "
             f"lag({sample.outcome.name}, k), or make the outcome a column of its own."
         )
-    if not own:
-        return None
-    sample.settle()
-    panel, data = sample.panel, sample.rows.data
-    step = sample.require_steps("lag()")[panel.time]
-    try:
-        design = LaggedOutcomes(effects, sample.design, data, sample.values(), own)
-    except ValueError as error:
-        raise CannotSimulate(str(error)) from None
+    if all((source < 0).all() for source in sources):
+        raise CannotSimulate(
+            f"The bootstrap cannot simulate {listed(names)}, since no row's lag is itself a row of "
+            "the fit."
+        )
     return Recursion(
-        design=design,
-        sources=[earlier_rows(panel.entity, step, lag.k) for lag in sample.lags if lag.name in own],
-        observed=[np.asarray(data[name], dtype=float) for name in own],
+        design=LaggedOutcomes(effects, sample.seen(), names),
+        links=sample.feedback,
+        sources=sources,
+        observed=[np.asarray(sample.rows.data[name], dtype=float) for name in names],
     )
 
 
@@ -202,7 +206,9 @@ def _draw(fitted: Fitted, plan: Plan, workers: Workers, effects: Effects | None)
         n_watched=_WATCHED,
     )
     drawn = simulate(job, plan.reps, workers)
-    good = report_failures(drawn.status)
+    good = report_failures(
+        np.where(np.isnan(drawn.slopes).any(axis=1), Status.FAILED, drawn.status)
+    )
     watched = good[good < _WATCHED]
     if statistic and (serial := _check_serial(statistic.observed(index), drawn.statistic[watched])):
         warn(doubt := serial)

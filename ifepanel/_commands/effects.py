@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._changes import Change, Setting
+from ifepanel._changes import Change
 from ifepanel._commands.bootstrap import BootstrapOptions, design_effects, kept_or_new_draws
+from ifepanel._commands.covariance import checked_covariance
 from ifepanel._commands.records import Custom, Estimate, Fitted
 from ifepanel._input.design.changes import plan_changes
 from ifepanel._input.sample import Sample
 from ifepanel._messages import check_choice, check_flag, warn
 from ifepanel._statistics.bootstrap import Draws, Plan
-from ifepanel._statistics.covariance import covariance
 from ifepanel._statistics.effects import (
     DesignEffects,
     Effects,
@@ -71,15 +71,18 @@ def custom_effects(fitted: Fitted, function: Any) -> Custom:
     return Custom(FunctionEffects(labelled, names))
 
 
-def _as_derivative(change: Change, n: int, level: Array | None) -> Change:
+def _as_derivative(change: Change, level: Array | None) -> Change:
     """Treat a contrast as a direction, and multiply by the variable's ``level`` if given."""
     high = change.high
-    if change.low is not None:
-        columns = np.union1d(high.columns, change.low.columns)
-        rows = max(len(high.values), len(change.low.values))
-        high = Setting(columns, high.spread(columns, rows) - change.low.spread(columns, rows))
+    if (low := change.low) is not None:
+        columns, rows = (
+            np.union1d(high.columns, low.columns),
+            max(len(high.values), len(low.values)),
+        )
+        values = high.spread(columns, rows) - low.spread(columns, rows)
+        high = replace(high, columns=columns, values=values, offset=high.offset - low.offset)
     if level is not None:
-        high = Setting(high.columns, high.values * level.reshape(n, 1))
+        high = replace(high, values=high.values * level[:, None], offset=high.offset * level)
     return replace(change, high=high, low=None)
 
 
@@ -94,13 +97,14 @@ def marginal_effects(fitted: Fitted, method: Any, dummy: Any) -> Custom | None:
     sample, changes = fitted.sample, design_effects(fitted).changes
     require_effects(fitted, bool(changes))
     if not dummy:
-        data, values = sample.rows.data, sample.values()
-        targets = {target.name: target for target in plan_changes(sample.design, data, values)}
+        seen = sample.seen()
+        targets = {target.name: target for target in plan_changes(seen)}
         changes = [
             _as_derivative(
                 change,
-                sample.counts.used,
-                targets[change.name].level(data, values) if method.endswith("ex") else None,
+                targets[change.name].level(seen.data, seen.values)
+                if method.endswith("ex")
+                else None,
             )
             for change in changes
         ]
@@ -120,7 +124,7 @@ def total_weight(fitted: Fitted, custom: Custom | None) -> float:
 
 
 def require_effects(fitted: Fitted, any_left: bool) -> None:
-    for name, reason in list(fitted.skipped_effects.items())[:5]:
+    for name, reason in list(fitted.kept.skipped_effects.items())[:5]:
         warn(f"The partial effect of {name!r} is left out: {reason}.")
     if not any_left:
         raise ValueError(
@@ -149,31 +153,31 @@ def point_estimate(fitted: Fitted, effects: Effects, custom: Custom | None) -> E
 def _uncorrected(fitted: Fitted, effects: Effects, custom: Custom | None) -> Estimate:
     at, total = Expansion(fitted.sample.panel, fitted.point.theta), total_weight(fitted, custom)
     sums, influence, _ = expand_sums(effects, at)
-    cov = covariance(at, influence / total, fitted.covariance)
-    converged, notes = fitted.slopes.converged, fitted.slopes.notes
-    return Estimate(effects.names, sums / total, np.zeros_like(sums), cov, converged, notes=notes)
+    cov, cautions = checked_covariance(at, influence / total, fitted.covariance, effects.names)
+    own = {"names": effects.names, "uncorrected": sums / total, "bias": 0 * sums, "cov": cov}
+    return replace(fitted.slopes, **own, cautions=fitted.slopes.cautions or cautions)
 
 
 def keep_design_averages(fitted: Fitted) -> None:
-    if fitted.averages is None and fitted.sample.kept_rows is not None:
+    if fitted.kept.averages is None and fitted.sample.kept_rows is not None:
         effects = design_effects(fitted)
-        fitted.averages = _uncorrected(fitted, effects, None) if effects.names else None
+        fitted.kept.averages = _uncorrected(fitted, effects, None) if effects.names else None
 
 
 def uncorrected_averages(fitted: Fitted, custom: Custom | None) -> Estimate:
     if custom:
         return _uncorrected(fitted, effects_of(fitted, custom), custom)
     keep_design_averages(fitted)
-    require_effects(fitted, fitted.averages is not None)
-    assert fitted.averages is not None
-    return fitted.averages
+    require_effects(fitted, fitted.kept.averages is not None)
+    assert fitted.kept.averages is not None
+    return fitted.kept.averages
 
 
 def effect_errors(
     fitted: Fitted, custom: Custom | None, plan: Plan, options: BootstrapOptions
 ) -> tuple[Draws, Array]:
     """Return the draws, and their errors in the average effects."""
-    kept, effects = (custom.draws, custom.effects) if custom else (fitted.draws, None)
+    kept, effects = (custom.draws, custom.effects) if custom else (fitted.kept.draws, None)
     if custom and effects is None and all(draws.plan != plan for draws in kept):
         raise ValueError(
             "New draws need the effect function, which is not saved with results. Call "

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._commands.covariance import warn_of_few_clusters
-from ifepanel._commands.records import Estimate, Fitted, Optima, Point, Selection
+from ifepanel._commands.covariance import under_covariance
+from ifepanel._commands.records import Estimate, Fitted, Kept, Optima, Point, Selection
 from ifepanel._commands.separation import naming_separation
 from ifepanel._families import FAMILIES
 from ifepanel._input.design.redundancy import are_dummies
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import MAXITER, TOL, Layout, Solver
 from ifepanel._messages import (
+    Caution,
+    caution,
     check_choice,
     check_integer,
     check_number,
@@ -29,7 +31,7 @@ from ifepanel._optimize.fit import Outcome, Settings, fit
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._statistics import profile
-from ifepanel._statistics.covariance import Covariance, covariance
+from ifepanel._statistics.covariance import Covariance
 from ifepanel._statistics.expansion import Expansion
 from ifepanel._statistics.parallel import Workers
 
@@ -116,9 +118,9 @@ def _divergence_message(sample: Sample, settings: Settings, outcome: Outcome) ->
     )
 
 
-def _report(sample: Sample, settings: Settings, outcome: Outcome) -> list[str]:
-    """Warn of anything unusual, and return what the summary should repeat."""
-    solution, notes = outcome.solution, []
+def _report(sample: Sample, settings: Settings, outcome: Outcome) -> list[Caution]:
+    """Warn of anything unusual, and return what the results should repeat."""
+    solution, cautions = outcome.solution, []
     if solution.penalty != settings.penalty:
         steady = "A tenth of it moves no slope by half a standard error."
         if outcome.penalty_effect > 0.5:
@@ -126,11 +128,11 @@ def _report(sample: Sample, settings: Settings, outcome: Outcome) -> list[str]:
                 "No penalty is light enough to be harmless: a tenth of this one still moves a "
                 f"slope by {outcome.penalty_effect:.1f} standard errors. Use fewer factors."
             )
-        notes.append(
-            "The unpenalised Poisson effects diverge, so the model was refitted with "
-            f"penalty={solution.penalty:.4g}. {steady}"
+        message = (
+            "The unpenalised effects diverge, so the model was refitted with "
+            f"penalty={solution.penalty:.4g}. {steady} Pass penalty= to choose it yourself."
         )
-        warn(f"{notes[0]} Pass penalty= to choose it yourself.")
+        cautions.append(caution("fallback penalty", message))
     if not solution.converged:
         warn_not_converged(_divergence_message(sample, settings, outcome))
     elif unused := settings.rank - solution.theta.active().rank:
@@ -138,7 +140,7 @@ def _report(sample: Sample, settings: Settings, outcome: Outcome) -> list[str]:
             f"{unused} of the {settings.rank} factors are zero at penalty={solution.penalty:g}. "
             "Use fewer factors, or a smaller penalty."
         )
-    return notes
+    return cautions
 
 
 def solve(sample: Sample, settings: Settings, start: Array | None, workers: Workers) -> Outcome:
@@ -154,7 +156,7 @@ def solve(sample: Sample, settings: Settings, start: Array | None, workers: Work
         return fit(panel, settings, start, bar.update)
 
 
-def _check_identified(sample: Sample, at: Expansion) -> list[str]:
+def _check_identified(sample: Sample, at: Expansion) -> list[Caution]:
     if not at.unidentified.any():
         return []
     names = np.array(sample.design.names, dtype=object)
@@ -170,8 +172,7 @@ def _check_identified(sample: Sample, at: Expansion) -> list[str]:
         "a change in them, so they have no standard errors. The other slopes are not affected. "
         "Put such dummies after the bar."
     )
-    warn(message)
-    return [message]
+    return [caution("unidentified", message)]
 
 
 def optima_of(panel: Panel, outcome: Outcome) -> Optima | None:
@@ -198,13 +199,10 @@ def _spans_a_constant(panel: Panel) -> bool:
 
 def slopes_at(sample: Sample, at: Expansion, choice: Covariance, converged: bool) -> Estimate:
     names, slopes = sample.design.names, at.theta.slopes
-    if choice.kind == "nonrobust":
-        cov = at.scale * at.inverse_information
-    else:
-        cov = covariance(at, at.slope_influence(), choice)
-    clusters = choice.groups if converged and choice.kind == "cluster" else ()
-    notes = warn_of_few_clusters(at, clusters, names)
-    return Estimate(names, slopes, np.zeros_like(slopes), at.blanked(cov), converged, notes=notes)
+    plain = Estimate(names, slopes, 0 * slopes, at.scale * at.inverse_information, converged)
+    if choice.kind != "nonrobust":
+        plain = under_covariance(plain, sample, at, at.slope_influence(), choice)
+    return replace(plain, cov=at.blanked(plain.cov))
 
 
 def estimate(
@@ -218,17 +216,18 @@ def estimate(
 ) -> Fitted:
     """Fit the sample with ``settings.rank`` factors."""
     panel, outcome = sample.panel, solve(sample, settings, start, workers)
-    solution, notes = outcome.solution, _report(sample, settings, outcome)
+    solution, cautions = outcome.solution, _report(sample, settings, outcome)
     if solution.penalty != settings.penalty:
         settings = replace(settings, penalty=solution.penalty, rescue=False)
     at, point = Expansion(panel, solution.theta), Point.of(panel, solution)
-    notes += _check_identified(sample, at) if solution.converged else []
-    slopes = slopes_at(sample, at, choice, solution.converged)
+    cautions += _check_identified(sample, at) if solution.converged else []
     return Fitted(
         sample=sample,
         settings=settings,
         point=point,
-        slopes=replace(slopes, notes=notes + slopes.notes),
+        slopes=slopes_at(sample, at, choice, solution.converged),
+        unidentified=at.unidentified & solution.converged,
+        cautions=cautions,
         iterations=solution.iterations,
         covariance=choice,
         scale=at.scale,
@@ -243,28 +242,19 @@ def with_covariance(fitted: Fitted, choice: Covariance) -> Fitted:
     """Return the same fit under another covariance."""
     at = Expansion(fitted.sample.panel, fitted.point.theta)
     slopes = slopes_at(fitted.sample, at, choice, fitted.slopes.converged)
-    notes = [note for note in fitted.slopes.notes if "too few clusters" not in note]
-    return replace(
-        fitted,
-        covariance=choice,
-        slopes=replace(slopes, notes=notes + slopes.notes),
-        averages=None,
-        draws=list(fitted.draws),
-        robust=[],
-        latest={},
-    )
+    return replace(fitted, covariance=choice, slopes=slopes, kept=Kept(draws=[*fitted.kept.draws]))
 
 
 def null_fit(fitted: Fitted) -> tuple[float, float]:
     """Return the log-likelihood with a constant and the offset, and with the offset alone."""
-    if fitted.null is None:
+    if fitted.kept.null is None:
         panel = fitted.sample.panel
         ones = np.ones((len(panel.y), 1))
         panel = replace(panel, x=ones, entity_effects=False, time_effects=False, absorbed=())
         solution = fit(panel, Settings(rank=0, penalty=0.0)).solution
         bare = Solver(Layout(panel)).evaluate(Parameters.zero(panel))
-        fitted.null = (
+        fitted.kept.null = (
             Point.of(panel, solution).llf,
             panel.family.loglike(panel.y, bare, panel.weights),
         )
-    return fitted.null
+    return fitted.kept.null

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,38 +13,54 @@ from ifepanel._families import FAMILIES
 from ifepanel._input.new_data import read_new_rows
 from ifepanel._input.request import RowOptions, check_exposure
 from ifepanel._input.sample import Sample
+from ifepanel._kernels import single_blas_thread
 from ifepanel._messages import check_choice, warn
+from ifepanel._optimize.identification import Freedom, find_freedom
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 
 
-def _index(sample: Sample, theta: Parameters, rows: Panel) -> Array:
-    """Return the index in rows outside the fit, or NaN where the sample does not determine it."""
+def freedom_of(sample: Sample, theta: Parameters) -> Freedom:
+    redundant, n = np.zeros(len(sample.panel.y)), len(sample.panel.y)
+    if sample.design.dropped:
+        redundant = sample.design.matrix(sample.seen().values, n, with_redundant=True)[:, -1]
+    with single_blas_thread():
+        return find_freedom(sample.panel, theta, redundant)
+
+
+def index_in(
+    sample: Sample, theta: Parameters, freedom: Callable[[], Freedom], rows: Panel
+) -> tuple[Array, Array]:
+    """Return the index in other rows, or NaN; and mask those that the data do not identify."""
     if not len(rows.y):
-        return rows.y
-    sample.settle()
+        return rows.y, np.zeros(0, dtype=bool)
     by_entity = sample.structure.entity_effects or sample.structure.n_factors != 0
     by_period = sample.structure.time_effects or sample.structure.n_factors != 0
     known = ((rows.entity >= 0) | (not by_entity)) & ((rows.time >= 0) | (not by_period))
     for effect in rows.absorbed:
         known &= effect.codes >= 0
-    apart = np.zeros(len(known), dtype=bool)
-    if by_entity and by_period:
-        apart = sample.entities.component[rows.entity] != sample.periods.component[rows.time]
-    pairs = itertools.combinations(rows.groupings, 2)
-    for (first, second), parts in zip(pairs, sample.links or [], strict=False):
-        apart |= parts[0][first] != parts[1][second]
-    if count := np.count_nonzero(apart & known):
+    free = known & freedom().moves(rows)
+    index = rows.x[:, : len(theta.slopes)] @ theta.slopes + rows.offset
+    return np.where(known & ~free, index + theta.effects(rows, ordered=False), np.nan), free
+
+
+def _index(sample: Sample, theta: Parameters, freedom: Callable[[], Freedom], rows: Panel) -> Array:
+    index, free = index_in(sample, theta, freedom, rows)
+    if free.any():
         warn(
-            f"{count:,} rows pair an entity, a period or a level with another that no "
-            "observations link, so their predictions are NaN."
+            f"The data do not identify {free.sum():,} predictions, which are NaN. Their entities "
+            "have too few rows, or they combine levels that no observations link."
         )
-    index = rows.x @ theta.slopes + rows.offset + theta.effects(rows, ordered=False)
-    return np.where(known & ~apart, index, np.nan)
+    return index
 
 
 def predict(
-    sample: Sample, theta: Parameters, exog: Any, which: str, options: RowOptions
+    sample: Sample,
+    theta: Parameters,
+    freedom: Callable[[], Freedom],
+    exog: Any,
+    which: str,
+    options: RowOptions,
 ) -> pd.Series:
     check_choice("which", which, ["mean", "linear"])
     check_exposure(sample.family, options.exposure is not None)
@@ -54,10 +70,10 @@ def predict(
         rows = sample.rows
         labels, index = rows.index, np.full(len(rows.index), np.nan)
         index[rows.positions] = theta.index(rows.panel)
-        index[rows.unfitted_positions] = _index(sample, theta, rows.unfitted)
+        index[rows.unfitted_positions] = _index(sample, theta, freedom, rows.unfitted)
     else:
         labels, new = read_new_rows(sample, exog, options)
-        index = _index(sample, theta, new)
+        index = _index(sample, theta, freedom, new)
     return pd.Series(FAMILIES[sample.family].mean(index) if which == "mean" else index, labels)
 
 

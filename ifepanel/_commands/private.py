@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ifepanel._commands.effects import keep_design_averages
 from ifepanel._commands.fit import null_fit
@@ -26,7 +27,7 @@ def _size(value: Any) -> float:
         return _size(value.ravel().tolist()) if value.dtype == object else value.size
     if isinstance(value, str | bytes):
         return 1 + len(value) // 100
-    return 1 if value is None or np.isscalar(value) else math.inf
+    return 1 if pd.api.types.is_scalar(value) else math.inf
 
 
 def _forget_rows(expression: Expression, rows: int) -> None:
@@ -43,20 +44,18 @@ def _forget_rows(expression: Expression, rows: int) -> None:
 
 def without_rows(fitted: Fitted) -> Fitted:
     if fitted.sample.kept_rows is not None:
-        fitted.sample.settle()
+        fitted.freedom()
         keep_design_averages(fitted)
         null_fit(fitted)
     sample = copy.deepcopy(replace(fitted.sample, kept_rows=None))
-    expressions = [sample.outcome, *sample.offset_terms, *(lag.source for lag in sample.lags)]
+    expressions = [sample.outcome, *sample.unsloped, *(lag.source for lag in sample.lags)]
     expressions += [factor.expression for factor in sample.design.factors.values()]
-    expressions += [covariate for effect in sample.effects for covariate in effect.covariates]
     for expression in expressions:
         _forget_rows(expression, sample.counts.used)
+    kept = fitted.kept
     return replace(
         fitted,
         sample=sample,
         covariance=replace(fitted.covariance, groups=()),
-        draws=list(fitted.draws),
-        robust=list(fitted.robust),
-        latest={},
+        kept=replace(kept, draws=list(kept.draws), robust=list(kept.robust), latest={}),
     )

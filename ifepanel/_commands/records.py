@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from ifepanel._arrays import Array
+from ifepanel._commands.predict import freedom_of
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Solution
+from ifepanel._messages import Caution
 from ifepanel._optimize.fit import Settings
+from ifepanel._optimize.identification import Freedom
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._statistics import profile
@@ -67,7 +68,7 @@ class Estimate:
 
     ``plan`` names the draws that belong to it. ``reflection`` gives the intervals of a
     bootstrap correction. Others can have their own degrees of freedom ``df``, and a
-    ``bias_bound`` that widens them. ``facts`` and ``notes`` go into the summary.
+    ``bias_bound`` that widens them. ``facts`` and ``notes`` describe it in the summary.
     """
 
     names: list[str]
@@ -86,6 +87,7 @@ class Estimate:
     n_weak: int | None = None
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
 
     @property
     def params(self) -> Array:
@@ -114,12 +116,25 @@ class Custom:
 
 
 @dataclass
-class Fitted:
-    """One uncorrected fit. The fields from ``averages`` on are filled when first asked for.
+class Kept:
+    """What results compute when first asked, and share.
 
     ``null`` holds the log-likelihood with a constant alone, and with nothing.
     ``latest`` keeps a correction's refits for its partial effects, and is not saved.
     """
+
+    averages: Estimate | None = None
+    skipped_effects: dict[str, str] = field(default_factory=dict)
+    draws: list[Draws] = field(default_factory=list)
+    robust: list[Robust] = field(default_factory=list)
+    null: tuple[float, float] | None = None
+    freedom: Freedom | None = None
+    latest: dict[Any, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One uncorrected fit. Its ``cautions`` hold for every result that comes from it."""
 
     sample: Sample
     settings: Settings
@@ -129,19 +144,16 @@ class Fitted:
     covariance: Covariance
     scale: float
     n_parameters: int
+    unidentified: Array
     selection: Selection | None
-    optima: Optima | None = None
-    has_level: bool = True
-    averages: Estimate | None = None
-    skipped_effects: dict[str, str] = field(default_factory=dict)
-    draws: list[Draws] = field(default_factory=list)
-    robust: list[Robust] = field(default_factory=list)
-    null: tuple[float, float] | None = None
-    latest: dict[Any, Any] = field(default_factory=dict)
+    optima: Optima | None
+    has_level: bool
+    cautions: list[Caution]
+    kept: Kept = field(default_factory=Kept)
 
-    @property
-    def unidentified(self) -> Array:
-        return np.isnan(np.diag(self.slopes.cov)) & self.slopes.converged
+    def freedom(self) -> Freedom:
+        self.kept.freedom = self.kept.freedom or freedom_of(self.sample, self.point.theta)
+        return self.kept.freedom
 
     def require_converged(self, need: str) -> None:
         if not self.slopes.converged:

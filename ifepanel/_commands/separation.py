@@ -16,7 +16,7 @@ from ifepanel._statistics.refit import separation_message
 
 def _levels(sample: Sample, columns: Array, rows: Array) -> str:
     """Describe the levels that lie wholly in the separated rows, if some do."""
-    values = sample.values()
+    values = sample.seen().values
     for block in sample.design.blocks:
         for name in block.contrasts if np.isin(block.columns, columns).any() else []:
             whole = np.bincount(values[name], ~rows) == 0

@@ -1,9 +1,9 @@
-"""Find the regressors that the additive effects, or other regressors, leave nothing of."""
+"""What the data identify: which regressors are redundant, and which combinations are estimable."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -95,3 +95,73 @@ def refusal(panel: Panel, dependencies: list[Dependency], names: Sequence[str]) 
 def check_regressors(panel: Panel, names: Sequence[str]) -> None:
     if dependencies := find_dependencies(panel):
         raise refusal(panel, dependencies, names)
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """A random change of the parameters that leaves every fitted index as it is.
+
+    So the data identify a combination of parameters if, and only if, this change leaves it
+    as it is too. The last slope belongs to the design's stand-in for its dropped columns.
+    """
+
+    direction: Parameters
+    tolerance: float
+
+    def frees(self, columns: Array) -> bool:
+        """Say whether any of these slopes is not identified."""
+        return bool((np.abs(self.direction.slopes[columns]) > self.tolerance).any())
+
+    def moves(self, rows: Panel) -> Array:
+        """Mask the rows whose index is not identified."""
+        slopes = self.direction.slopes[: rows.x.shape[1]]
+        return (
+            np.abs(rows.x @ slopes + self.direction.effects(rows, ordered=False)) > self.tolerance
+        )
+
+
+def _free_slopes(
+    projector: Projector, x: Array, redundant: Array, rng: np.random.Generator
+) -> Array:
+    """Return slopes at which the effects can undo the regressors and the dropped columns."""
+    size = np.ptp(x, axis=0) + np.abs(x).max(axis=0) * (np.ptp(x, axis=0) == 0)
+    left, draw = projector.residuals(x / size), rng.uniform(1, 2, x.shape[1])
+    u, values, vt = np.linalg.svd(left, full_matrices=False)
+    known = values > COLLINEAR * np.sqrt(len(x))
+    target = left @ draw + projector.residuals(redundant[:, None])[:, 0]
+    return (draw - vt[known].T @ (target @ u[:, known] / values[known])) / size
+
+
+def find_freedom(panel: Panel, theta: Parameters, redundant: Array) -> Freedom:
+    """Draw a change, and take from it one that has the same effect on the fit's rows."""
+    theta, rng, zero = theta.active(), np.random.default_rng(0), Parameters.zero(panel)
+    a, g = (side / np.sqrt(np.mean(side**2, axis=0)) for side in (theta.loadings, theta.factors))
+    projector = Projector(panel, replace(theta, loadings=a, factors=g), np.ones(len(panel.y)))
+    slopes = _free_slopes(projector, panel.x, redundant, rng)
+    scales = [1, 1, panel.entity_effects, panel.time_effects, *[1] * len(zero.absorbed)]
+    shapes = [a, g, zero.entity_effects, zero.time_effects, *zero.absorbed]
+    parts = [k * rng.standard_normal(own.shape) for k, own in zip(scales, shapes, strict=True)]
+
+    def change() -> tuple[Parameters, Array]:
+        direction = Parameters(
+            slopes=np.append(slopes, 1.0),
+            loadings=np.hstack([parts[0], a]),
+            factors=np.hstack([g, parts[1]]),
+            entity_effects=parts[2],
+            time_effects=parts[3],
+            absorbed=tuple(parts[4:]),
+        )
+        return direction, direction.effects(panel) + panel.x @ slopes + redundant
+
+    for _ in range(3):  # each round removes what rounding left of the last
+        step = projector.coefficients(change()[1])
+        taken = [
+            step.loadings,
+            step.factors,
+            step.entity_effects,
+            step.time_effects,
+            *step.absorbed,
+        ]
+        parts = [part - own for part, own in zip(parts, taken, strict=True)]
+    direction, left = change()
+    return Freedom(direction, max(10 * float(np.abs(left).max()), 1e-6))
