@@ -65,4 +65,10 @@ def is_nested(codes: Array, clusters: Array) -> bool:
 
 def group_sums(codes: Array, values: Array) -> Array:
     """Sum the rows of a matrix by their codes."""
-    return np.column_stack([np.bincount(codes, column) for column in values.T])
+    sums = [np.bincount(codes, column) for column in values.T]
+    return np.reshape(sums, (values.shape[1], codes.max() + 1)).T
+
+
+def blanked(cov: Array, unknown: Array) -> Array:
+    """Return a covariance with NaN for the estimates in a mask."""
+    return np.where(unknown | unknown[:, None], np.nan, cov)

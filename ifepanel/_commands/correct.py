@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ifepanel._arrays import Array
+from ifepanel._arrays import Array, blanked
 from ifepanel._commands.bootstrap import REPS, BootstrapOptions, kept_or_new_draws
+from ifepanel._commands.covariance import checked_covariance
 from ifepanel._commands.effects import (
     effect_errors,
     effects_of,
@@ -17,16 +18,30 @@ from ifepanel._commands.effects import (
     total_weight,
     uncorrected_averages,
 )
-from ifepanel._commands.plug_in import effects_at, has_error_bias, plug_in, short_halves
+from ifepanel._commands.plug_in import (
+    doubtful_halves,
+    effects_at,
+    has_error_bias,
+    plug_in,
+)
 from ifepanel._commands.records import Custom, Estimate, Fitted, Point
 from ifepanel._commands.robust import robust
 from ifepanel._commands.weak_factors import read_n_weak, weak_factors
-from ifepanel._messages import check_choice, check_integer, listed, seed_from, warn
+from ifepanel._messages import (
+    Caution,
+    caution,
+    check_choice,
+    check_integer,
+    listed,
+    seed_from,
+    warn,
+)
 from ifepanel._statistics import jackknife
 from ifepanel._statistics.analytical import Bias
 from ifepanel._statistics.bootstrap import Draws, Plan
 from ifepanel._statistics.covariance import covariance
 from ifepanel._statistics.effects import expand_sums
+from ifepanel._statistics.expansion import Expansion
 from ifepanel._statistics.intervals import Transform, check_transform, reflect
 
 BOOTSTRAPS = ["bootstrap-mean", "bootstrap-median"]
@@ -51,7 +66,7 @@ class Correction:
 def _read_bandwidth(fitted: Fitted, bandwidth: Any) -> int:
     sample = fitted.sample
     bandwidth = check_integer(
-        "bandwidth", int(sample.dynamic) if bandwidth is None else bandwidth, 0
+        "bandwidth", sample.shortest_lag if bandwidth is None else bandwidth, 0
     )
     if bandwidth >= len(sample.periods.labels):
         raise ValueError(
@@ -59,7 +74,7 @@ def _read_bandwidth(fitted: Fitted, bandwidth: Any) -> int:
             f"{bandwidth}. Values from 1 to 4 are usual."
         )
     if bandwidth:
-        sample.require_steps("bandwidth")
+        sample.require_calendar("bandwidth")
     elif sample.dynamic:
         warn("With a lagged outcome, bandwidth=0 leaves out the dynamic bias. Use 1 or more.")
     return bandwidth
@@ -71,7 +86,7 @@ def _robust_plan(fitted: Fitted, own: Estimate, options: BootstrapOptions) -> Pl
     check_integer("reps", options.reps, _ROBUST_REPS)
     if options.rng is None:
         mine = [own.plan] if own.correction == "robust" else []
-        for plan in [*mine, *(known.plan for known in reversed(fitted.robust))]:
+        for plan in [*mine, *(known.plan for known in reversed(fitted.kept.robust))]:
             if plan and (options.reps is REPS or options.reps == plan.reps):
                 return plan
     return Plan(int(options.reps), seed_from(options.rng), "fitted", None)
@@ -130,43 +145,61 @@ def _by_bootstrap(plain: Estimate, correction: Correction, draws: Draws, errors:
         reflection=reflect(
             values, values + errors, names, correction.transform, correction.lmbda
         ).without(unknown),
-        notes=[*plain.notes, *filter(None, [draws.doubt])],
+        cautions=[Caution("dependence", draws.doubt)] if draws.doubt else [],
     )
 
 
-def _doubted(estimate: Estimate, more: list[str]) -> Estimate:
-    """Warn of a correction too large for what it leaves to be ignored."""
+def _doubted(estimate: Estimate, more: list[Caution]) -> Estimate:
+    """Caution of a correction too large for what it leaves to be ignored."""
     size, errors = np.abs(estimate.bias), np.sqrt(np.diag(estimate.cov))
     large = (size > _MANY_ERRORS * errors) & (size > 1e-8 * np.abs(estimate.uncorrected))
     large |= (size > _MANY_ESTIMATES * np.abs(estimate.uncorrected)) & (size > 2 * errors)
     large &= ~np.isin(estimate.names, ["Intercept", "const"])  # it moves with every factor
     if large.any():
-        more = [
-            *more,
+        message = (
             f"The correction of {listed(np.array(estimate.names)[large])} is many times the "
             f"standard error or the estimate (up to {np.max(size[large] / errors[large]):.1f} "
             "standard errors). What it leaves of the bias can then outweigh the interval. Use "
-            "fewer factors, or more periods.",
-        ]
-    for message in more:
-        warn(message)
-    return replace(estimate, notes=[*estimate.notes, *more])
+            "fewer factors, or more periods."
+        )
+        more = [*more, caution("large correction", message)]
+    return replace(estimate, cautions=[*estimate.cautions, *more])
 
 
-def _plug_in_doubts(fitted: Fitted, correction: Correction) -> list[str]:
-    return short_halves(fitted) if correction.method == "jackknife" else []
+def _plug_in_doubts(fitted: Fitted, correction: Correction) -> list[Caution]:
+    if correction.bandwidth is None:
+        return doubtful_halves(fitted)
+    sample = fitted.sample
+    cautions = sample.check_reach("bandwidth", correction.bandwidth) if correction.bandwidth else []
+    if sample.shortest_lag > 1:
+        message = (
+            f"The outcome feeds back after {sample.shortest_lag} periods, as in a local "
+            "projection. "
+            'The formula then removes only part of the bias. Use "robust".'
+        )
+        cautions.append(caution("feedback", message))
+    return cautions
+
+
+def recovaried(fitted: Fitted, estimate: Estimate, point: Point) -> Estimate:
+    """Return an analytical or jackknife correction under the covariance of this fit."""
+    at = Expansion(fitted.sample.panel, point.theta)
+    cov = checked_covariance(at, at.slope_influence(), fitted.covariance, estimate.names)[0]
+    own = [c for c in estimate.cautions if c.kind not in ("few clusters", "no variance")]
+    return replace(estimate, cov=at.blanked(cov), cautions=own + fitted.slopes.cautions)
 
 
 def correct_slopes(fitted: Fitted, correction: Correction) -> tuple[Estimate, Point]:
     panel, plan, plain = fitted.sample.panel, correction.plan, fitted.slopes
     if correction.method in ("analytical", "jackknife"):
         fix = plug_in(fitted, correction.bandwidth)
-        cov = fix.at.blanked(covariance(fix.at, fix.at.slope_influence(), fitted.covariance))
+        cov = covariance(fix.at, fix.at.slope_influence(), fitted.covariance)
+        cov = fix.at.blanked(blanked(cov, np.isnan(np.diag(plain.cov))))
         with_bai = correction.method == "analytical" and has_error_bias(fitted)
         notes = [
             "The correction includes Bai's terms for unequal and correlated errors."
         ] * with_bai
-        changes = {"converged": fix.converged, "notes": notes + plain.notes}
+        changes = {"converged": fix.converged, "notes": notes}
         estimate = _labelled(plain, correction, bias=fix.bias, cov=cov, **changes)
         return _doubted(estimate, _plug_in_doubts(fitted, correction)), Point.of(
             panel, fix.solution
@@ -178,9 +211,9 @@ def correct_slopes(fitted: Fitted, correction: Correction) -> tuple[Estimate, Po
         estimate = _doubted(robust(fitted, plan, correction.options.workers).slopes, [])
     else:
         assert plan is not None
-        draws = kept_or_new_draws(fitted, plan, correction.options, fitted.draws)
+        draws = kept_or_new_draws(fitted, plan, correction.options, fitted.kept.draws)
         estimate = _doubted(_by_bootstrap(plain, correction, draws, draws.slopes), [])
-    solution = effects_at(fitted, estimate.bias)
+    solution = effects_at(fitted, np.nan_to_num(estimate.bias))
     # These two methods do not use the refitted effects, which serve only prediction.
     converged = solution.converged or correction.method not in BOOTSTRAPS
     return replace(estimate, converged=converged), Point.of(panel, solution)
@@ -198,8 +231,8 @@ def _plug_in_averages(fitted: Fitted, correction: Correction, custom: Custom | N
         terms = Bias(fix.at, sample.steps, correction.bandwidth)
         sums, influence, own_bias = expand_sums(effects, fix.at, terms)
         bias = plain.params - (sums - own_bias) / total
-    cov = covariance(fix.at, influence / total, fitted.covariance)
-    changes = {"converged": fix.converged, "notes": fitted.slopes.notes}
+    cov = checked_covariance(fix.at, influence / total, fitted.covariance, plain.names)[0]
+    changes = {"converged": fix.converged, "cautions": fitted.slopes.cautions}
     return _labelled(plain, correction, bias=bias, cov=cov, **changes)
 
 

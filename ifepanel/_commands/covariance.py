@@ -9,11 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._arrays import Array
-from ifepanel._input.data.columns import aligned, clean, is_polars, lookup
+from ifepanel._arrays import Array, blanked
+from ifepanel._commands.records import Estimate
+from ifepanel._input.data.columns import aligned, clean, has, is_polars, lookup
 from ifepanel._input.sample import Sample
-from ifepanel._messages import check_choice, check_flag, check_integer, default, listed, warn
-from ifepanel._statistics.covariance import Covariance, effective_clusters
+from ifepanel._messages import (
+    Caution,
+    caution,
+    check_choice,
+    check_flag,
+    check_integer,
+    default,
+    listed,
+    warn,
+)
+from ifepanel._statistics.covariance import (
+    Covariance,
+    covariance,
+    effective_clusters,
+    zero_by_construction,
+)
 from ifepanel._statistics.expansion import Expansion
 
 # Each kind, with the keys of cov_kwds that it takes.
@@ -31,29 +46,55 @@ _FEWEST_CLUSTERS = 5
 NONROBUST: str = default("nonrobust")
 
 
-def _codes(sample: Sample, source: pd.DataFrame | None, group: Any) -> tuple[str, Array]:
+def _cluster_values(sample: Sample, source: pd.DataFrame | None, group: Any) -> pd.Series:
+    """Return a cluster variable in the rows used, and then in the separated ones."""
     rows = sample.rows
-    ids = {sample.entities.name: rows.panel.entity, sample.periods.name: rows.panel.time}
-    if isinstance(group, str) and group in ids:
-        return group, ids[group]
+    idle = rows.separated.data if rows.separated else {}
+    positions = np.append(
+        rows.positions, rows.separated.positions if rows.separated else []
+    ).astype(int)
     frame = pd.DataFrame(index=rows.index) if source is None else source
     group = group.to_numpy() if is_polars(group) else group
     if np.ndim(group) == 0:
-        values = lookup(frame, group, "cluster variable").iloc[rows.positions]
-    elif len(group) == len(rows.positions) != len(frame) and not isinstance(group, pd.Series):
-        values = clean(group).iloc[np.argsort(np.argsort(rows.positions))]  # like model.endog
-    else:
-        values = aligned(frame, group, "groups").iloc[rows.positions]
+        sides = (sample.entities, rows.panel.entity), (sample.periods, rows.panel.time)
+        own = next((pd.Series(s.labels[codes]) for s, codes in sides if s.name == group), None)
+        own = rows.data.get(group) if own is None and not has(frame, group) else own
+        if own is not None:
+            return pd.concat([own, idle[group]] if len(idle.get(group, [])) else [own]).rename(
+                group
+            )
+        if source is None:
+            raise ValueError(
+                f"The cluster variable {group!r} is not in the formula, so it was not saved with "
+                "the results. Pass its values as groups=."
+            )
+        return lookup(frame, group, "cluster variable").iloc[positions]
+    if len(group) == len(rows.positions) != len(frame) and not isinstance(group, pd.Series):
+        return clean(group).iloc[np.argsort(np.argsort(rows.positions))]  # like model.endog
+    return aligned(frame, group, "groups").iloc[positions]
+
+
+def _codes(sample: Sample, source: pd.DataFrame | None, group: Any) -> tuple[str, Array, Array]:
+    """Return a way of clustering: its name, the codes of the rows used, and the idle weights."""
+    values, n = _cluster_values(sample, source, group), sample.counts.used
     name, codes = "groups" if values.name is None else str(values.name), pd.factorize(values)[0]
-    if (codes < 0).any():
+    if (codes[:n] < 0).any():
         raise ValueError(
-            f"The cluster variable {name!r} is missing in {(codes < 0).sum():,} of the rows used. "
-            "Fill it in, or drop those rows first."
+            f"The cluster variable {name!r} is missing in {(codes[:n] < 0).sum():,} of the rows "
+            "used. Fill it in, or drop those rows first."
         )
-    return name, codes
+    count, separated = codes.max() + 1, sample.rows.separated
+    if separated is None:  # files of format 2 know only their total weight
+        lost = max(len(sample.entities.separated), 1) * (sample.counts.separated > 0)
+        idle = np.full(lost, sample.counts.separated_weight / max(lost, 1))
+        return name, codes, np.append(np.zeros(count), idle)
+    # Where their cluster is unknown, their entity stands in for it.
+    others = count + pd.factorize(separated.data[sample.entities.name])[0]
+    others[: len(codes) - n] = np.where(codes[n:] >= 0, codes[n:], others[: len(codes) - n])
+    return name, codes[:n], np.bincount(others, separated.weights, count)
 
 
-def _clusters(sample: Sample, source: pd.DataFrame | None, groups: Any) -> Covariance:
+def read_clusters(sample: Sample, source: pd.DataFrame | None, groups: Any) -> Covariance:
     if isinstance(groups, pd.DataFrame):
         ways = [groups.iloc[:, j] for j in range(groups.shape[1])]
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
@@ -66,7 +107,7 @@ def _clusters(sample: Sample, source: pd.DataFrame | None, groups: Any) -> Covar
         raise ValueError(
             f"groups must be one or two variables, by name or by value; got {len(ways)}."
         )
-    names, codes = zip(*(_codes(sample, source, way) for way in ways), strict=True)
+    names, codes, idle = zip(*(_codes(sample, source, way) for way in ways), strict=True)
     for name, code in zip(names, codes, strict=True):
         if code.max() == 0:
             raise ValueError(
@@ -76,12 +117,13 @@ def _clusters(sample: Sample, source: pd.DataFrame | None, groups: Any) -> Covar
         kind="cluster",
         description=f"clustered by {' and '.join(names)}",
         groups=codes,
+        idle=idle,
         n_clusters=min(int(code.max()) + 1 for code in codes),
     )
 
 
 def _driscoll_kraay(sample: Sample, maxlags: Any) -> Covariance:
-    steps, periods = sample.require_steps("cov_type='driscoll-kraay'"), sample.panel.n_periods
+    steps, periods = sample.require_calendar("Driscoll-Kraay").periods, sample.panel.n_periods
     usual = int(4 * (periods / 100) ** (2 / 9))  # Newey and West's rule
     maxlags = check_integer("maxlags", usual if maxlags is None else maxlags, 0)
     return Covariance(
@@ -108,7 +150,7 @@ def read_covariance(
         raise ValueError("groups applies only with cov_type='cluster', and is given once.")
     check_flag("use_correction", small_sample := keywords.get("use_correction", True))
     if kind == "cluster":
-        choice = _clusters(sample, source, keywords.get("groups", groups))
+        choice = read_clusters(sample, source, keywords.get("groups", groups))
     elif kind == "driscoll-kraay":
         choice = _driscoll_kraay(sample, keywords.get("maxlags"))
     elif sample.weights and kind is NONROBUST:
@@ -123,11 +165,10 @@ def read_covariance(
     return replace(choice, small_sample=bool(small_sample), use_t=use_t)
 
 
-def warn_of_few_clusters(at: Expansion, groups: tuple[Array, ...], names: list[str]) -> list[str]:
-    """Warn of slopes whose information lies in a few clusters, and return that as a note."""
-    if not groups:
-        return []
-    influence = at.slope_influence()
+def few_clusters(
+    at: Expansion, influence: Array, groups: tuple[Array, ...], names: list[str]
+) -> list[Caution]:
+    """Caution of estimates whose information lies in a few clusters."""
     counts = np.min([effective_clusters(at, influence, codes) for codes in groups], axis=0)
     few = (counts < _FEWEST_CLUSTERS) & ~at.unidentified & (np.ptp(at.panel.x, axis=0) > 0)
     if not few.any():
@@ -135,7 +176,34 @@ def warn_of_few_clusters(at: Expansion, groups: tuple[Array, ...], names: list[s
     message = (
         f"There are too few clusters for {listed(np.array(names)[few])}: in effect only "
         f"{counts[few].min():.1f} of them carry the information. Clustered standard errors can "
-        "then be far too small. Use more or finer clusters, or randomisation inference."
+        "then be far too small. For the effect of a policy use IFETreatment, whose intervals "
+        "hold with few treated clusters."
     )
-    warn(message)
-    return [message]
+    return [caution("few clusters", message)]
+
+
+def checked_covariance(
+    at: Expansion, influence: Array, choice: Covariance, names: list[str]
+) -> tuple[Array, list[Caution]]:
+    """Return the covariance, with NaN for the variances that are zero by construction."""
+    cov = covariance(at, influence, choice)
+    if choice.kind == "nonrobust" or not (zero := zero_by_construction(at, influence, cov)).any():
+        return cov, []
+    message = (
+        f"The covariance ({choice.description}) is zero by construction for "
+        f"{listed(np.array(names)[zero])}: the fit sets the sums of their scores to zero. They "
+        "have no standard errors. Cluster along the other dimension."
+    )
+    return blanked(cov, zero), [caution("no variance", message)]
+
+
+def under_covariance(
+    estimate: Estimate, sample: Sample, at: Expansion, influence: Array, choice: Covariance
+) -> Estimate:
+    """Give the slopes this covariance, and the cautions that go with it."""
+    cov, cautions = checked_covariance(at, influence, choice, estimate.names)
+    if estimate.converged and choice.kind == "cluster" and not cautions:
+        cautions += few_clusters(at, influence, choice.groups, estimate.names)
+    if choice.maxlags:
+        cautions += sample.check_reach("maxlags", choice.maxlags, within_entities=False)
+    return replace(estimate, cov=cov, cautions=cautions)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ifepanel._commands.records import Fitted, Optima
+from ifepanel._messages import Caution
 
 # A rival is nearly as good if it is within this many units of log-likelihood.
 _NEARLY = 10.0
@@ -31,7 +32,7 @@ def closest_rival(fitted: Fitted, optima: Optima | None) -> tuple[float, float, 
     return float(gaps[best]), float(moves[best].max()), int(moves[best].argmax())
 
 
-def rival_note(fitted: Fitted) -> list[str]:
+def rival_caution(fitted: Fitted) -> list[Caution]:
     rival = closest_rival(fitted, fitted.optima)
     if rival is None:
         return []
@@ -40,7 +41,8 @@ def rival_note(fitted: Fitted) -> list[str]:
     kind = (
         f"A rival optimum {how}" if gap >= 0 else "A run whose effects grow without end fits better"
     )
-    return [
+    message = (
         f"{kind}, and its slope of {fitted.slopes.names[column]!r} is {move:.1f} standard errors "
         "away. See .optima, and try fewer factors."
-    ]
+    )
+    return [Caution("rival optimum", message)]

@@ -10,13 +10,15 @@ from ifepanel._arrays import Array
 from ifepanel._commands.records import Fitted
 from ifepanel._input.data.calendars import is_ordered
 from ifepanel._kernels import Solution
-from ifepanel._messages import listed, warn, warn_not_converged
+from ifepanel._messages import Caution, caution, listed, warn, warn_not_converged
 from ifepanel._optimize.fit import fit_effects
 from ifepanel._statistics import jackknife
 from ifepanel._statistics.analytical import Bias, error_bias
 from ifepanel._statistics.expansion import Expansion
 
 _SHORT = 10  # periods for each of an entity's parameters, and one more
+
+_HALVED = 0.75
 
 
 @dataclass(frozen=True)
@@ -68,15 +70,22 @@ def _check_splits(fitted: Fitted) -> None:
         )
 
 
-def short_halves(fitted: Fitted) -> list[str]:
-    panel, rank = fitted.sample.panel, fitted.settings.rank
+def doubtful_halves(fitted: Fitted) -> list[Caution]:
+    panel, rank, cautions = fitted.sample.panel, fitted.settings.rank, []
     length = len(panel.y) / panel.n_entities
-    if not jackknife.splits_periods(panel, rank) or length >= _SHORT * (rank + 1):
-        return []
-    return [
-        f"The panel is short for the jackknife: each half has {length / 2:.3g} periods for an "
-        'entity, and the correction can add more bias than it removes. Use "robust".'
-    ]
+    if jackknife.splits_periods(panel, rank) and length < _SHORT * (rank + 1):
+        message = (
+            f"The panel is short for the jackknife: each half has {length / 2:.3g} periods for an "
+            'entity, and the correction can add more bias than it removes. Use "robust".'
+        )
+        cautions.append(caution("short panel", message))
+    if (share := jackknife.share_halved(panel, rank)) < _HALVED:
+        message = (
+            f"The jackknife's splits halve the rows of only {share:.0%} of the effects, as in a "
+            'rotating panel, so it removes little of the bias. Use "robust".'
+        )
+        cautions.append(caution("uneven halves", message))
+    return cautions
 
 
 def _halves(fitted: Fitted) -> list[jackknife.Half]:
@@ -113,7 +122,7 @@ def _analytical_bias(fitted: Fitted, bandwidth: int) -> Array:
 
 def plug_in(fitted: Fitted, bandwidth: int | None) -> PlugIn:
     """Return the analytical correction, or without a bandwidth the jackknife."""
-    if (known := fitted.latest.get(bandwidth)) and known.converged:
+    if (known := fitted.kept.latest.get(bandwidth)) and known.converged:
         return known
     halves = []
     if bandwidth is None:
@@ -123,5 +132,5 @@ def plug_in(fitted: Fitted, bandwidth: int | None) -> PlugIn:
         bias = _analytical_bias(fitted, bandwidth)
     solution = effects_at(fitted, np.nan_to_num(bias))
     fix = PlugIn(bias, solution, Expansion(fitted.sample.panel, solution.theta), halves)
-    fitted.latest = {bandwidth: fix}
+    fitted.kept.latest = {bandwidth: fix}
     return fix

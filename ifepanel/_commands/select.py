@@ -16,6 +16,7 @@ from ifepanel._messages import check_choice, check_integer, seed_from, warn, war
 from ifepanel._optimize.counting import check_rank, count_effects, most_factors
 from ifepanel._optimize.fit import Settings, fit
 from ifepanel._optimize.nuclear import leading
+from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._statistics import selection
 from ifepanel._statistics.bootstrap import Job
@@ -68,8 +69,8 @@ def _by_ratio(sample: Sample, most: int) -> Selection:
     )
 
 
-def _fit(sample: Sample, settings: Settings) -> Solution:
-    solution = fit(sample.panel, settings).solution
+def _fit(panel: Panel, settings: Settings) -> Solution:
+    solution = fit(panel, settings).solution
     if not solution.converged:
         warn_not_converged(
             f"The fit with {settings.rank} factors did not converge, so the count may be wrong."
@@ -102,7 +103,7 @@ def testing_penalty(sample: Sample, noise: float) -> float:
 
 def _by_test(sample: Sample, most: int, options: SelectOptions) -> Selection:
     panel, tests = sample.panel, []
-    solution = _fit(sample, settings := Settings(rank=0, penalty=0.0))
+    solution = _fit(panel, settings := Settings(rank=0, penalty=0.0))
     index = solution.theta.index(panel)
     law = dependent_law(panel, index, sample.steps, len(panel.y))
     values = selection.LeftoverFactor(panel, law).singular_values(
@@ -111,7 +112,7 @@ def _by_test(sample: Sample, most: int, options: SelectOptions) -> Selection:
     for rank in range(most + 1):
         if rank:
             penalty = testing_penalty(sample, 2 * solution.loss / len(panel.y))
-            solution = _fit(sample, settings := Settings(rank=rank, penalty=penalty, search=True))
+            solution = _fit(panel, settings := Settings(rank=rank, penalty=penalty, search=True))
         tests.append(check_for_a_factor(sample, solution.theta, settings, options))
         if tests[-1].pvalue > LEVEL:
             break
@@ -120,12 +121,16 @@ def _by_test(sample: Sample, most: int, options: SelectOptions) -> Selection:
 
 
 def _by_criterion(sample: Sample, most: int, method: str) -> Selection:
-    panel = sample.panel
-    fits = [_fit(sample, Settings(rank=rank, penalty=0.0, search=True)) for rank in range(most + 1)]
-    mean_squares = np.array([2 * solution.loss / len(panel.y) for solution in fits])
-    figures = {"mean square": mean_squares, **selection.information_criteria(panel, mean_squares)}
-    values = leading(panel, panel.y - fits[0].theta.index(panel), most + 1)[1]
-    return Selection(int(np.argmin(figures[method])), values, method=method, figures=figures)
+    """Uneven variances pass for factors, and weights can cause those or cure them: try both."""
+    choices, weights = [], sample.panel.weights
+    for panel in [sample.panel, replace(sample.panel, weights=None)][: 1 + (weights is not None)]:
+        fits = [_fit(panel, Settings(rank, penalty=0.0, search=True)) for rank in range(most + 1)]
+        squares = np.array([2 * solution.loss / len(panel.y) for solution in fits])
+        figures = {"mean square": squares, **selection.information_criteria(panel, squares)}
+        values = leading(panel, panel.y - fits[0].theta.index(panel), most + 1)[1]
+        count = int(np.argmin(figures[method]))
+        choices.append(Selection(count, values, method=method, figures=figures))
+    return min(choices, key=lambda choice: choice.n_factors)
 
 
 def select(sample: Sample, options: SelectOptions) -> Selection:

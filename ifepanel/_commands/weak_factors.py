@@ -65,5 +65,5 @@ def weak_factors(fitted: Fitted, n_weak: int) -> Estimate:
         bias_bound=n_weak * found.bound,
         n_weak=n_weak,
         facts={"Covariance": choice.description if choice.groups else "robust"},
-        notes=[note, *plain.notes],
+        notes=[note],
     )

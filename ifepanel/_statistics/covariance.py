@@ -8,8 +8,9 @@ import numpy as np
 
 from ifepanel._arrays import Array, crossed, group_sums, is_nested
 from ifepanel._messages import warn
-from ifepanel._optimize.counting import count_effects
+from ifepanel._parameters import Parameters
 from ifepanel._statistics.expansion import Expansion
+from ifepanel._statistics.tangent import count_parameters
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,8 @@ class Covariance:
     """A choice of estimator, and how tables name it.
 
     ``groups`` holds one or two arrays of cluster codes, or for Driscoll-Kraay each row's
-    time step. ``use_t`` is None where the family decides.
+    time step. ``use_t`` is None where the family decides. ``idle`` has the weight of each
+    cluster's separated rows; clusters that have no others come last.
     """
 
     kind: str = "nonrobust"
@@ -27,6 +29,7 @@ class Covariance:
     maxlags: int | None = None
     small_sample: bool = True
     use_t: bool | None = None
+    idle: tuple[Array, ...] = ()
 
 
 def covariance(at: Expansion, influence: Array, choice: Covariance) -> Array:
@@ -75,25 +78,41 @@ def _by_period(terms: Array, steps: Array, maxlags: int) -> Array:
 
 
 def _unnested(at: Expansion, groups: tuple[Array, ...]) -> int:
-    """Count the parameters, less those of the effects whose every level lies in one cluster."""
+    """Count the parameters as if the effects whose every level lies in one cluster were absent."""
 
     def nested(codes: Array) -> bool:
         return any(is_nested(codes, clusters) for clusters in groups)
 
-    panel, count = at.panel, at.n_parameters
+    panel, rank = at.panel, at.theta.rank
+    others = replace(
+        panel,
+        entity_effects=panel.entity_effects and not nested(panel.entity),
+        time_effects=panel.time_effects and not nested(panel.time),
+        absorbed=tuple(effect for effect in panel.absorbed if not nested(effect.codes)),
+    )
+    with_all, without = (count_parameters(own, Parameters.zero(own)) for own in (panel, others))
+    count = at.n_parameters - with_all + max(without, panel.additive)
     for codes, additive in ((panel.entity, panel.entity_effects), (panel.time, panel.time_effects)):
-        if nested(codes):
-            each = at.theta.rank + additive
-            count -= int(np.minimum(np.bincount(codes), each).sum()) - each
-    if further := tuple(effect for effect in panel.absorbed if nested(effect.codes)):
-        main = replace(
-            panel,
-            entity_effects=panel.entity_effects and nested(panel.entity),
-            time_effects=panel.time_effects and nested(panel.time),
-            absorbed=(),
-        )
-        count -= count_effects(replace(main, absorbed=further), 0) - max(count_effects(main, 0), 1)
+        if rank and nested(codes):
+            count -= int(np.minimum(np.bincount(codes) - additive, rank).sum()) - rank
     return max(count, panel.x.shape[1])
+
+
+def zero_by_construction(at: Expansion, influence: Array, cov: Array) -> Array:
+    """Mask the estimates whose variance is lost because the fit sets their sums of scores to zero.
+
+    That is so for a dummy within one cluster, or for a period's slope under Driscoll-Kraay.
+    """
+    usual = influence.T @ (at.weight[:, None] * influence) * (at.score @ at.score) / at.weight.sum()
+    size = np.sqrt(np.diag(usual))
+    if not (size > 0).all() or not np.isfinite(cov).all():
+        return np.zeros(len(cov), dtype=bool)
+    values, vectors = np.linalg.eigh(usual / size / size[:, None])
+    values, vectors = values[values > 1e-10], vectors[:, values > 1e-10]
+    whiten = vectors / np.sqrt(values) / size[:, None]
+    ratios, directions = np.linalg.eigh(whiten.T @ cov @ whiten)
+    lost = ((vectors * np.sqrt(values)) @ directions[:, ratios < 1e-10]) ** 2
+    return (lost.sum(axis=1) > 0.5) & (np.diag(cov) < 0.1 * size**2)
 
 
 def effective_clusters(at: Expansion, influence: Array, codes: Array) -> Array:

@@ -42,7 +42,8 @@ class DependentLaw:
     """Each entity's errors come from a Gaussian AR(1), and each outcome keeps its fitted mean.
 
     A linear error has the standard deviation ``spread``. A count or flow has the
-    variance ``unit * mean + excess * mean**2``.
+    variance ``unit * mean + excess * mean**2``. With a ``memory``, a shock lasts that many
+    periods and no more, as it must where the lagged outcome is a valid regressor.
     """
 
     family: Family
@@ -51,12 +52,19 @@ class DependentLaw:
     spread: Array | None = None
     unit: float = 1.0
     excess: float = 0.0
+    memory: int | None = None
 
     def _normal(self, rng: np.random.Generator) -> Array:
         shocks = rng.standard_normal(len(self.neighbours.gaps))
         if self.rho == 0:
             return shocks
         carried = np.sign(self.rho) * abs(self.rho) ** self.neighbours.gaps
+        if self.memory is not None:
+            total, variance, share = shocks.copy(), np.ones(len(shocks)), np.ones(len(shocks))
+            for lag in range(self.memory):
+                share = share * np.roll(carried, lag)
+                total, variance = total + share * np.roll(shocks, lag + 1), variance + share**2
+            return total / np.sqrt(variance)
         bands = np.array([np.ones(len(shocks)), -np.roll(carried, -1)])
         return linalg.lapack.dtbtrs(bands, shocks * np.sqrt(1 - carried**2), uplo="L")[0]
 
@@ -130,6 +138,7 @@ def calibrated(job: Job, law: DependentLaw, index: Array, workers: Workers) -> D
             refitter=job.refitter,
             law=law,
             seed=round_seed(job.seed, 1, number),
+            recursion=job.recursion,
             statistic=statistic,
             n_watched=_ROUND_DRAWS,
         )

@@ -16,9 +16,9 @@ from ifepanel._statistics.expansion import Expansion
 
 
 class Terms(NamedTuple):
-    """An effect's sum, each row's two derivatives in the index, and the sum's in the slopes."""
+    """Each row's effect and its two derivatives in the index, and their sum's in the slopes."""
 
-    total: float
+    values: Array
     first: Array
     second: Array
     direct: Array  # with the index held fixed
@@ -80,7 +80,7 @@ class DesignEffects:
             shared = columns is not None and np.array_equal(columns, change.columns)
             if change.low is not None and not shared:
                 columns = change.columns
-                base = z - slopes[..., columns].dot(x[:, columns].T)
+                base = z - np.nan_to_num(slopes[..., columns]).dot(x[:, columns].T)
             yield change, base
 
     def sums(self, x: Array, z: Array, slopes: Array, weights: Array | None) -> Array:
@@ -93,8 +93,9 @@ class DesignEffects:
             if low is None:
                 summed = (overall if len(high.values) == 1 else density) @ high.values
                 totals[:, j] = (summed * slopes[:, high.columns]).sum(axis=1)
+                totals[:, j] += (overall if len(high.offset) == 1 else density) @ high.offset
             else:
-                up, down = (base + slopes[:, s.columns].dot(s.values.T) for s in (high, low))
+                up, down = (base + s.index(slopes) for s in (high, low))
                 contrast = self.response.mean(up) - self.response.mean(down)
                 totals[:, j] = _weighted(contrast, weights).sum(axis=1)
         return totals
@@ -118,7 +119,7 @@ class DesignEffects:
                 direct[change.columns] = -(first @ x)[change.columns]
                 direct[high.columns] += high.weighted_sum(rise)
                 direct[low.columns] -= low.weighted_sum(fall)
-            yield Terms(float(value.sum()), first, second, direct)
+            yield Terms(value, first, second, direct)
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ class FunctionEffects:
         direct = np.empty((len(slopes), len(self.names)))
         for k, nudge in enumerate(np.diag(1e-5 * (np.abs(slopes) + 1 / np.abs(x).max(axis=0)))):
             direct[k] = (at(z, slopes + nudge) - at(z, slopes - nudge)).sum(axis=1) / (2 * nudge[k])
-        return map(Terms, value.sum(axis=1), first, second, direct.T)
+        return map(Terms, value, first, second, direct.T)
 
 
 def expand_sums(
@@ -153,7 +154,7 @@ def expand_sums(
     panel, projector = at.panel, at.projector()
     for term in effects.terms(panel.x, at.index, at.theta.slopes, panel.weights):
         psi = projector.fitted(term.first)
-        sums.append(term.total)
+        sums.append(term.values.sum())
         influence.append(at.x.dot(at.inverse_information @ (term.direct + term.first @ at.x)) + psi)
         biases.append(bias.of_sum(term.first, term.second, psi) if bias else 0.0)
     return np.array(sums), np.column_stack(influence), np.array(biases)

@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 
-from ifepanel._arrays import Array, triangular_root
+from ifepanel._arrays import Array, blanked, triangular_root
 from ifepanel._kernels import Projector
 from ifepanel._optimize.identification import COLLINEAR
 from ifepanel._panel import Panel
@@ -61,4 +61,4 @@ class Expansion:
 
     def blanked(self, cov: Array) -> Array:
         """Return the slopes' covariance with NaN for those that are not identified."""
-        return np.where(self.unidentified | self.unidentified[:, None], np.nan, cov)
+        return blanked(cov, self.unidentified)

@@ -26,39 +26,52 @@ def splits_periods(panel: Panel, rank: int) -> bool:
     return rank > 0 or panel.entity_effects
 
 
-def fit_halves(panel: Panel, settings: Settings, names: Sequence[str]) -> list[Half]:
-    """Fit the halves of each dimension along which effects are estimated.
+def _share(first: Array, second: Array, codes: Array) -> float:
+    return float(np.mean((np.bincount(codes, first) > 0) & (np.bincount(codes, second) > 0)))
 
-    With an odd count, both halves take the middle period or entity.
+
+def _splits(panel: Panel, rank: int) -> dict[str, tuple[Array, Array, Array]]:
+    """Return the halves along each dimension, and the codes of the effects that they halve.
+
+    With an odd count, both halves take the middle one. If many entities miss the middle
+    period, and no period has an effect, each entity's own spell is halved.
     """
-    splits = {}
-    if splits_periods(panel, settings.rank):
-        splits["periods"] = panel.time, panel.n_periods
-    if settings.rank > 0 or panel.time_effects:
-        splits["entities"] = panel.entity, panel.n_entities
-    masks = {}
-    for kind, (codes, count) in splits.items():
-        masks[f"first half of the {kind}"] = codes < (count + 1) // 2
-        masks[f"second half of the {kind}"] = codes >= count // 2
-    varies = np.ptp(panel.x, axis=0) > 0
-    halves = []
-    for name, rows in masks.items():
-        try:
-            if (flat := varies & (np.ptp(panel.x[rows], axis=0) == 0)).any():
-                constant = listed(np.array(names)[flat])
-                raise ValueError(f"Regressor {constant} is constant there.")
-            halves.append(
-                Half(
-                    name,
-                    float(np.average(rows, weights=panel.weights)),
-                    refit(panel, rows, settings, names),
-                )
-            )
-        except ValueError as error:
-            raise ValueError(
-                f"The jackknife cannot fit the {name}. {error} The analytical and bootstrap "
-                "corrections do not split the panel."
-            ) from None
+    splits, by_period = {}, rank > 0 or panel.time_effects
+    if splits_periods(panel, rank):
+        place, count = panel.time, np.array(panel.n_periods)
+        if not by_period and _share(place < count // 2, place >= count // 2, panel.entity) < 0.9:
+            lengths = np.bincount(panel.entity)
+            place = np.arange(len(panel.y)) - (np.cumsum(lengths) - lengths)[panel.entity]
+            count = lengths[panel.entity]
+        splits["periods"] = place < (count + 1) // 2, place >= count // 2, panel.entity
+    if by_period:
+        place, n = panel.entity, panel.n_entities
+        splits["entities"] = place < (n + 1) // 2, place >= n // 2, panel.time
+    return splits
+
+
+def share_halved(panel: Panel, rank: int) -> float:
+    """Return the least share of a dimension's effects that have rows in both of its halves."""
+    return min((_share(*split) for split in _splits(panel, rank).values()), default=1.0)
+
+
+def fit_halves(panel: Panel, settings: Settings, names: Sequence[str]) -> list[Half]:
+    """Fit the halves of each dimension along which effects are estimated."""
+    varies, halves = np.ptp(panel.x, axis=0) > 0, []
+    for kind, split in _splits(panel, settings.rank).items():
+        for which, rows in zip(("first", "second"), split, strict=False):
+            name, share = f"{which} half of the {kind}", np.average(rows, weights=panel.weights)
+            try:
+                if (flat := varies & (np.ptp(panel.x[rows], axis=0) == 0)).any():
+                    raise ValueError(
+                        f"Regressor {listed(np.array(names)[flat])} is constant there."
+                    )
+                halves.append(Half(name, float(share), refit(panel, rows, settings, names)))
+            except ValueError as error:
+                raise ValueError(
+                    f"The jackknife cannot fit the {name}. {error} The analytical and bootstrap "
+                    "corrections do not split the panel."
+                ) from None
     return halves
 
 

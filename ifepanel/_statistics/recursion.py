@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -28,17 +29,18 @@ class LaggedDesign(Protocol):
 
 @dataclass(frozen=True)
 class Recursion:
-    """For each lag: the row that supplies it (-1 if none in the sample), and its observed value."""
+    """For each lagged variable: its link to the outcome, its source row or -1, and its value."""
 
     design: LaggedDesign
+    links: Sequence[Callable[[Array], Array]]
     sources: list[Array]
     observed: list[Array]
 
     def lags(self, y: Array, rows: Array | slice = slice(None)) -> list[Array]:
         """Return the lags that outcomes ``y`` imply; a spell starts from its observed values."""
         return [
-            np.where(source[rows] >= 0, y[..., source[rows]], seen[rows])
-            for source, seen in zip(self.sources, self.observed, strict=True)
+            np.where(source[rows] >= 0, link(y[..., source[rows]]), seen[rows])
+            for link, source, seen in zip(self.links, self.sources, self.observed, strict=True)
         ]
 
     def simulate(
@@ -52,10 +54,15 @@ class Recursion:
         by_period = np.argsort(panel.time, kind="stable")
         for rows in np.split(by_period, np.cumsum(np.bincount(panel.time))[:-1]):
             lags = [lag.ravel() for lag in self.lags(y, rows)]
-            x[:, rows] = self.design.regressors(np.tile(rows, draws), lags).reshape(draws, -1, k)
+            try:
+                x[:, rows] = self.design.regressors(np.tile(rows, draws), lags).reshape(
+                    draws, -1, k
+                )
+            except ValueError as error:
+                raise CannotSimulate(f"The bootstrap cannot simulate the lags: {error}.") from None
             with np.errstate(over="ignore"):
                 means = panel.family.mean(x[:, rows] @ theta.slopes + rest[rows])
-            if not (np.abs(means) < 1e8 * (1 + np.abs(panel.y).max())).all():
+            if not (np.abs(means) < 1e8 * np.abs(panel.y).max()).all():
                 raise CannotSimulate(
                     "The fitted dynamics explode, or reach a lagged outcome at which the formula "
                     "is undefined, so the bootstrap cannot simulate them. Use a damped lag such "

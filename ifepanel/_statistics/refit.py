@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from ifepanel._kernels import Layout, Solution, Solver, Stopping
 from ifepanel._messages import listed
 from ifepanel._optimize.counting import check_rank
 from ifepanel._optimize.fit import Settings, fit, fit_from
-from ifepanel._optimize.identification import check_regressors
-from ifepanel._optimize.separation import SeparationError, culprits, unseparated
+from ifepanel._optimize.identification import check_regressors, find_dependencies
+from ifepanel._optimize.separation import SeparationError, by_regressors, culprits, unseparated
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
+from ifepanel._statistics.expansion import Expansion
 
 _MANY_SLOPES = 12
 _ROUGH = Stopping(tol=1.0, maxiter=30, settled=np.inf)
@@ -87,7 +89,7 @@ class Status(enum.IntEnum):
 
 @dataclass(frozen=True)
 class Refits:
-    """A row for each refit. ``used`` masks the panel's rows that it kept."""
+    """A row for each refit. ``used`` masks the rows that it kept; a slope that it lost is NaN."""
 
     status: Array
     slopes: Array
@@ -139,7 +141,30 @@ class Refitter:
             self._from_theta(y, x, refits)
         for b in np.flatnonzero(refits.status == Status.FAILED).tolist():
             self._from_scratch(y[b], None if x is None else x[b], refits, b)
+        partial = (refits.status != Status.FAILED) & ~refits.used.all(axis=1)
+        for b in np.flatnonzero(partial).tolist():
+            if self._may_lose_slopes(refits.used[b]):
+                panel = self.layout.panel if x is None else replace(self.layout.panel, x=x[b])
+                for found in find_dependencies(panel.subset(refits.used[b])):
+                    refits.slopes[b, [found.column, *found.others]] = np.nan
         return refits
+
+    @cached_property
+    def _information(self) -> Array:
+        """Each row's share in the slopes' information, as an orthonormal matrix."""
+        at = Expansion(self.layout.panel, self.theta)
+        rows = np.sqrt(at.weight)[:, None] * at.x
+        return np.linalg.qr(rows)[0]
+
+    def _may_lose_slopes(self, used: Array) -> bool:
+        """Say whether the rows left out hold far more of some slope's information than their share.
+
+        A slope that they alone identify leaves about their share of it to the other rows.
+        """
+        if not self.layout.k:
+            return False
+        rows, size = self._information[~used], 1 - used.mean()
+        return bool(np.linalg.eigvalsh(rows.T @ rows)[-1] > min(2 * size + 0.05, 0.8 - size))
 
     def _head_start(self) -> _HeadStart | None:
         """Return one where steps are dear and many: far refits of penalised binary factors."""
@@ -173,18 +198,32 @@ class Refitter:
             refits.index[~refits.used] = 0.0
 
     def _from_scratch(self, y: Array, x: Array | None, refits: Refits, b: int) -> None:
-        panel, settings = self.layout.panel, self.settings
+        """Refit from a new start, without the rows that a thin regressor separates."""
+        panel, rows = self.layout.panel, ~np.isnan(y)
         panel = replace(panel, y=y, x=panel.x if x is None else x)
-        # Where the fit searched, the start that generated the data stands in for a search.
-        second = self.theta if settings.search and settings.rank else None
-        settings = replace(settings, search=False, n_starts=1 if self.warm else settings.n_starts)
-        try:
-            again = refit(panel, ~np.isnan(y), settings, also_from=second)
-        except ValueError:  # these data do not identify the slopes; it is counted as failed
-            return
+        n_starts = 1 if self.warm else self.settings.n_starts
+        settings, again = replace(self.settings, search=False, n_starts=n_starts), None
+        while again is None:
+            rows[rows] = unseparated(panel.subset(rows)) if rows.any() else False
+            if not rows.any():
+                return
+            lost = [found.column for found in find_dependencies(panel.subset(rows))]
+            kept = np.delete(np.arange(self.layout.k), lost)
+            # Where the fit searched, the start that generated the data stands in for a search.
+            second = replace(self.theta, slopes=self.theta.slopes[kept])
+            searched = self.settings.search and settings.rank
+            try:
+                part = replace(panel, x=panel.x[:, kept])
+                again = refit(part, rows, settings, also_from=second if searched else None)
+            except SeparationError as error:
+                found = by_regressors(error.panel)
+                assert found is not None
+                rows[rows] = ~found.moving
+            except ValueError:  # these data are too few for the effects; it is counted as failed
+                return
         if again.solution.converged:
             rescued = again.solution.penalty != settings.penalty
             retried = Status.RETRIED if self.warm else Status.FITTED
             refits.status[b] = Status.RESCUED if rescued else retried
-            refits.slopes[b], refits.index[b] = again.solution.theta.slopes, again.index
-            refits.used[b] = again.used
+            refits.slopes[b], refits.index[b], refits.used[b] = np.nan, again.index, again.used
+            refits.slopes[b, kept] = again.solution.theta.slopes

@@ -110,7 +110,7 @@ def test_corrected_results_pass_their_correction_on():
 
 
 def test_an_effect_that_cannot_be_defined_is_named():
-    res = fit("y ~ x + I(w - w.mean()) | factors(1)", panel())
+    res = fit("y ~ x + I(w.rank()) | factors(1)", panel())
     with pytest.warns(ife.IFEWarning, match="'w' is left out.*other rows"):
         assert list(res.ape().params.index) == ["x"]
     with pytest.raises(ValueError, match="each of the 600 rows"):

@@ -91,7 +91,7 @@ def test_a_seed_gives_the_same_numbers_on_any_cores(family):
 def test_the_summary_says_what_was_done():
     res = fit(FORMULA, panel()).bias_corrected("robust", reps=49, rng=0)
     text = " ".join(str(res.summary()).split())
-    for phrase in ("refitted at penalty 0.35", "49 draws", "30 groups of firm", "t(29)"):
+    for phrase in ("refitted at penalty 0.35", "49 draws", "30 clusters of firm", "t(29)"):
         assert phrase in text
 
 
@@ -126,7 +126,7 @@ def test_what_it_does_not_cover_is_never_silent():
         robust.bootstrap_ci()
     with warning("depends on later outcomes"):
         model("y ~ x + lead(y) | firm", data, "linear")
-    res = fit("np.log(w) ~ x + lag(w) | firm", data, "linear")
+    res = fit("np.log(w) ~ x + lag(w * x) | firm", data, "linear")
     with warning("cannot simulate.*from a formula"):
         res.bias_corrected("robust", **options)
 
