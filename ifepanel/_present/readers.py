@@ -58,11 +58,20 @@ def _pyfixest_facts(result: Any) -> dict[str, Any]:
     }
 
 
+def _weighted(model: Any) -> str | None:
+    # A GLM's own ``weights`` are those of its last iteration.
+    names = ["var_weights", "freq_weights"] if hasattr(model, "var_weights") else ["weights"]
+    arrays = (getattr(model, name, None) for name in names)
+    plain = (getattr(own, "values2d", getattr(own, "ndarray", own)) for own in arrays)
+    return "yes" if any(own is not None and np.ptp(np.asarray(own)) > 0 for own in plain) else None
+
+
 def _linearmodels_facts(result: Any) -> dict[str, Any]:
     dependent = getattr(getattr(result, "model", None), "dependent", None)
     facts = {
         "Outcome": next(iter(getattr(dependent, "vars", getattr(dependent, "cols", []))), None),
         "Family": "linear",
+        "Weights": _weighted(getattr(result, "model", None)),
         "Covariance": str(getattr(result, "cov_type", getattr(result, "_cov_type", ""))).lower(),
     }
     if hasattr(result, "entity_info"):
@@ -82,6 +91,7 @@ def _statsmodels_facts(result: Any) -> dict[str, Any]:
     return {
         "Outcome": getattr(model, "endog_names", None),
         "Family": model and _STATSMODELS_FAMILIES.get(kind, kind.lower()),
+        "Weights": _weighted(model),
         "Covariance": getattr(result, "cov_type", None),
         "Clusters": clusters and int(np.min(clusters)),
     }

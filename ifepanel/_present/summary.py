@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import html
 import re
 import textwrap
@@ -154,6 +155,19 @@ def sensitivity_table(frame: pd.DataFrame) -> Table:
     return Table(header, [body, footer], "l" + "c" * len(fits))
 
 
+class _Escaped(summary2.Summary):
+    def as_html(self) -> str:
+        def escaped(cell: Any) -> Any:
+            return html.escape(cell) if isinstance(cell, str) else cell
+
+        shown = copy.copy(self)
+        shown.tables = [
+            t.rename(index=escaped).apply(lambda c: c.map(escaped)) for t in self.tables
+        ]
+        shown.title, shown.extra_txt = escaped(self.title), list(map(escaped, self.extra_txt))
+        return summary2.Summary.as_html(shown)
+
+
 def as_summary2(
     title: str,
     facts: Mapping[str, str],
@@ -171,7 +185,7 @@ def as_summary2(
         f"[{alpha / 2}",
         f"{1 - alpha / 2}]",
     ]
-    result = summary2.Summary()
+    result = _Escaped()
     result.add_dict({f"{name}:": value for name, value in facts.items()})
     result.add_df(frame.set_axis(names, axis=1), float_format=float_format)
     result.add_title(title)

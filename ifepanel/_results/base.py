@@ -18,7 +18,7 @@ from ifepanel._commands.private import without_rows
 from ifepanel._commands.records import Estimate, Fitted
 from ifepanel._families import FAMILIES
 from ifepanel._kernels import single_blas_thread, using_cores
-from ifepanel._messages import check_alpha, warn
+from ifepanel._messages import Caution, check_alpha, warn
 from ifepanel._present.summary import Summary, as_summary2, estimates_table, facts_table
 from ifepanel._results import describe
 from ifepanel._results.bootstrap import BootstrapResults, read_combinations
@@ -77,6 +77,11 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
         """The estimated bias that was subtracted, or None without a correction."""
         estimate = self._estimate
         return pd.Series(estimate.bias.copy(), estimate.names) if estimate.correction else None
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """Every reason to doubt these results. Summaries, tables and the diagnosis show them."""
+        return describe.cautions(self._fitted, self._estimate)
 
     @property
     def bse(self) -> Array:

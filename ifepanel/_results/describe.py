@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ifepanel._commands.optima import rival_note
+from ifepanel._commands.optima import rival_caution
 from ifepanel._commands.records import Estimate, Fitted
-from ifepanel._messages import listed
+from ifepanel._messages import Caution, listed
 
 
 def title(fitted: Fitted, subject: str) -> str:
@@ -108,12 +108,23 @@ def _about_the_rows(fitted: Fitted) -> list[str]:
     return lines
 
 
-def notes(fitted: Fitted, estimate: Estimate) -> list[str]:
-    lines = [] if estimate.converged else ["The fit did NOT converge. Do not report these numbers."]
-    lines += _about_the_bias(fitted, estimate) + estimate.notes + rival_note(fitted)
+def cautions(fitted: Fitted, estimate: Estimate) -> list[Caution]:
+    found = [Caution("not converged", "The fit did NOT converge. Do not report these numbers.")]
+    found = found[int(estimate.converged) :] + fitted.sample.cautions + fitted.cautions
+    found += estimate.cautions + rival_caution(fitted)
     if not fitted.has_level:
-        lines.append(
+        message = (
             "There is no intercept or additive effect, so the slopes depend on where each "
             "regressor's zero lies. Write '1 +' unless that is meant."
         )
+        found.append(Caution("no intercept", message))
+    return list(dict.fromkeys(found))
+
+
+def notes(fitted: Fitted, estimate: Estimate) -> list[str]:
+    lines = [f"Caution: {own.message}" for own in cautions(fitted, estimate)]
+    lines += _about_the_bias(fitted, estimate) + estimate.notes
+    written = {lag.name for lag in fitted.sample.lags}
+    if found := [own.variable for own in fitted.sample.feedback if own.variable not in written]:
+        lines.append(f"{listed(found)} is made of other periods' outcomes, and is treated as such.")
     return lines + _about_the_rows(fitted)

@@ -17,6 +17,7 @@ from ifepanel._commands.correct import (
     correct_averages,
     correct_slopes,
     read_correction,
+    recovaried,
 )
 from ifepanel._commands.covariance import read_covariance
 from ifepanel._commands.diagnose import diagnose
@@ -128,7 +129,7 @@ class IFEResults(StatsmodelsHabits):
         return IFEResults(fitted, self._estimate, self._point)
 
     def _errors(self, plan: Plan, options: BootstrapOptions) -> tuple[Draws, Array]:
-        draws = kept_or_new_draws(self._fitted, plan, options, self._fitted.draws)
+        draws = kept_or_new_draws(self._fitted, plan, options, self._fitted.kept.draws)
         return draws, draws.slopes
 
     def _facts(self) -> dict[str, str]:
@@ -192,7 +193,10 @@ class IFEResults(StatsmodelsHabits):
             NaN, with a warning.
         """
         options = RowOptions(entity, time, offset, exposure)
-        return predict.predict(self._fitted.sample, self._point.theta, exog, which, options)
+        fitted = self._fitted
+        return predict.predict(
+            fitted.sample, self._point.theta, fitted.freedom, exog, which, options
+        )
 
     def bias_corrected(
         self,
@@ -342,10 +346,10 @@ class IFEResults(StatsmodelsHabits):
         sample, source = self._fitted.sample, self.model._source
         choice = read_covariance(sample, source, cov_type, None, cov_kwds, use_t)
         fitted = with_covariance(self._fitted, choice)
-        plain = self._from_parts(fitted, fitted.slopes, fitted.point, self.model)
-        if self.correction is None:
-            return plain
-        return plain.bias_corrected(self.correction, bandwidth=self._estimate.bandwidth)
+        estimate = (
+            recovaried(fitted, self._estimate, self._point) if self.correction else fitted.slopes
+        )
+        return self._from_parts(fitted, estimate, self._point, self.model)
 
     def select_factors(self, max_factors: int | None = None, **options: Any) -> FactorSelection:
         """Choose the number of factors, as :meth:`IFEModel.select_factors` does."""

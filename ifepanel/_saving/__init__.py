@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 from ifepanel._saving.migrations import MIGRATIONS
 from ifepanel._saving.records import decode, encode
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Storable:

@@ -5,8 +5,13 @@ A record is ``("record", name, fields)``. Migrations see only such data, never a
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
+
+from ifepanel._saving.values import decode_value, encode_value
 
 Fields = dict[str, Any]
 
@@ -71,4 +76,103 @@ def _each_record(change: Callable[[str, Fields], Fields]) -> Callable[[Any], Any
     return walk
 
 
-MIGRATIONS = {1: _each_record(_record_from_1)}
+# Format 2 kept doubts as text, in these words.
+_KINDS = {
+    "There are too few clusters": "few clusters",
+    "The panel is short": "short panel",
+    "is many times the standard error": "large correction",
+    "are not identified": "unidentified",
+    "The unpenalised Poisson": "fallback penalty",
+    "its intervals are too narrow": "dependence",
+    "So the bias comes from a formula": "feedback",
+}
+
+
+def _numbers(value: Any) -> np.ndarray:
+    return decode_value(value[0], value[1:], lambda item: item)
+
+
+def _plain(values: Any) -> Any:
+    return encode_value(np.asarray(values), lambda item: item)
+
+
+def _feedback_from_2(sample: Fields) -> Any:
+    outcome, found = sample["outcome"][2], []
+    made_of = set(outcome["variables"][1])
+    for _, _, lag in sample["lags"][1]:
+        if made_of & set(lag["source"][2]["variables"][1]):
+            link = "positive" if lag["source"][2]["code"] == outcome["code"] else None
+            own = {"variable": lag["name"], "k": lag["k"], "link": link}
+            found.append(("record", "Feedback", {**own, "intercept": 0.0, "slope": 1.0}))
+            made_of.add(lag["name"])
+    return "list", found
+
+
+def _freedom_from_2(fit: Fields) -> Any:
+    """Without rows, rebuild what is known: the connected parts, and the empty dummies."""
+    sample, theta = fit["sample"][2], fit["point"][2]["theta"][2]
+    structure, rng = sample["structure"][2], np.random.default_rng(0)
+    sides = [bool(structure[f"{side}_effects"]) for side in ("entity", "time")]
+    linked = all(sides) or structure["n_factors"] != 0
+    main = [
+        sign * linked * _numbers(sample[side][2]["component"]).astype(float)
+        for sign, side in ((1, "entities"), (-1, "periods"))
+    ]
+    absorbed = [np.zeros_like(_numbers(levels)) for levels in theta["absorbed"][1]]
+    pairs = zip(absorbed, sample["effects"][1], strict=True)
+    constants = list(itertools.compress(main, sides))
+    constants += [levels[:, 0] for levels, effect in pairs if effect[2]["side"] is None]
+    for pair, parts in zip(itertools.combinations(constants, 2), sample["links"][1], strict=False):
+        weight = rng.uniform(1, 2)
+        for levels, part, sign in zip(pair, parts[1], (weight, -weight), strict=True):
+            levels += sign * _numbers(part)
+    blocks = [block[2] for block in sample["design"][2]["blocks"][1]]
+    all_empty = all(_numbers(b["aliased"]).size == _numbers(b["empty"]).size for b in blocks)
+    direction = {
+        "slopes": _plain(np.append(0 * _numbers(theta["slopes"]), float(all_empty))),
+        "loadings": _plain(np.zeros((len(main[0]), 0))),
+        "factors": _plain(np.zeros((len(main[1]), 0))),
+        "entity_effects": _plain(main[0]),
+        "time_effects": _plain(main[1]),
+        "absorbed": ("tuple", list(map(_plain, absorbed))),
+    }
+    return (
+        "record",
+        "Freedom",
+        {"direction": ("record", "Parameters", direction), "tolerance": 1e-6},
+    )
+
+
+_ADDED_IN_3: dict[str, Fields] = {
+    "Rows": {"separated": None},
+    "Setting": {"offset": _plain([0.0]), "redundant": _plain([0.0])},
+    "Covariance": {"idle": _TUPLE},
+}
+
+
+def _record_from_2(name: str, fields: Fields) -> Fields:
+    fields = {**fields, **_ADDED_IN_3.get(name, {})}
+    if name == "Sample":
+        steps, labels = fields["steps"], fields["periods"][2]["labels"]
+        calendar = "record", "Calendar", {"labels": labels, "steps": steps, "fitted": steps}
+        fields |= {"calendar": steps and calendar, "feedback": _feedback_from_2(fields)}
+    elif name == "Estimate":
+        notes, cautions = [], []
+        for note in fields["notes"][1]:
+            if kind := next((kind for words, kind in _KINDS.items() if words in note), None):
+                cautions.append(("record", "Caution", {"kind": kind, "message": note}))
+            else:
+                notes.append(note)
+        fields |= {"notes": ("list", notes), "cautions": ("list", cautions)}
+    elif name == "Fitted":
+        kept = {n: fields[n] for n in ("averages", "skipped_effects", "draws", "robust", "null")}
+        kept["freedom"] = None if fields["sample"][2]["kept_rows"] else _freedom_from_2(fields)
+        slopes = fields["slopes"][2]
+        unknown = np.isnan(np.diag(_numbers(slopes["cov"]))) & bool(slopes["converged"])
+        own = [c for c in slopes["cautions"][1] if c[2]["kind"] != "few clusters"]
+        fields |= {"kept": ("record", "Kept", kept), "unidentified": _plain(unknown)}
+        fields["cautions"] = "list", own
+    return fields
+
+
+MIGRATIONS = {1: _each_record(_record_from_1), 2: _each_record(_record_from_2)}

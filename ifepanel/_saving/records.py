@@ -8,10 +8,8 @@ import sys
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 from ifepanel._families import FAMILIES, Family
-from ifepanel._input.formula.expressions import Expression
+from ifepanel._input.formula.expressions import Expression, is_constant
 from ifepanel._input.sample import Sample
 from ifepanel._saving.schema import SCHEMA
 from ifepanel._saving.values import decode_value, encode_value
@@ -42,17 +40,9 @@ def _reference(value: Any) -> tuple[str, str, str] | None:
     return None
 
 
-def _is_constant(value: Any) -> bool:
-    if isinstance(value, dict):
-        return all(map(_is_constant, value.items()))
-    if type(value) in _CONTAINERS.values():
-        return all(map(_is_constant, value))
-    return isinstance(value, (*_PLAIN, np.ndarray, np.generic))
-
-
 def _expression_fields(expression: Expression) -> dict[str, Any]:
     scope = {
-        name: encode(value) if _is_constant(value) else _reference(value)
+        name: encode(value) if is_constant(value) else _reference(value)
         for name, value in expression.scope.items()
     }
     transforms = [("tuple", [_reference(kind), encode(own)]) for kind, own in expression.transforms]

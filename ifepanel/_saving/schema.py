@@ -10,13 +10,26 @@ from dataclasses import dataclass
 
 from ifepanel._changes import Change, Changes, Setting
 from ifepanel._commands.diagnose import Check
-from ifepanel._commands.records import Custom, Estimate, Fitted, Optima, Point, Robust, Selection
+from ifepanel._commands.records import (
+    Custom,
+    Estimate,
+    Fitted,
+    Kept,
+    Optima,
+    Point,
+    Robust,
+    Selection,
+)
+from ifepanel._input.data.calendars import Calendar
 from ifepanel._input.design.absorbed import Effect
 from ifepanel._input.design.recipe import Block, Design, Factor
+from ifepanel._input.feedback import Feedback
 from ifepanel._input.formula.expressions import Expression, Lag
 from ifepanel._input.formula.parse import Structure
-from ifepanel._input.sample import Counts, Dimension, Rows, Sample
+from ifepanel._input.sample import Counts, Dimension, Rows, Sample, Separated
+from ifepanel._messages import Caution
 from ifepanel._optimize.fit import Settings
+from ifepanel._optimize.identification import Freedom
 from ifepanel._panel import Absorbed, Panel
 from ifepanel._parameters import Parameters
 from ifepanel._statistics.bootstrap import Draws, Plan
@@ -40,15 +53,18 @@ SCHEMA = {
     # The sample
     "Sample": _record(
         Sample,
-        "family formula structure outcome design lags offsets entities periods steps counts "
-        "kept_rows offset_terms effects weights links",
+        "family formula structure outcome design lags offsets entities periods calendar counts "
+        "kept_rows offset_terms effects weights feedback",
     ),
     "Structure": _record(Structure, "n_factors entity_effects time_effects"),
-    "Dimension": _record(Dimension, "name labels separated constant component"),
+    "Dimension": _record(Dimension, "name labels separated constant"),
+    "Calendar": _record(Calendar, "labels steps fitted"),
+    "Feedback": _record(Feedback, "variable k link intercept slope"),
+    "Separated": _record(Separated, "positions weights data"),
     "Counts": _record(Counts, "used missing without_lag separated zero_weight separated_weight"),
     "Rows": _record(
         Rows,
-        "panel positions index data values",
+        "panel positions index data values separated",
         spare="unfitted",
         spare_positions="unfitted_positions",
         effects="changes",
@@ -64,17 +80,20 @@ SCHEMA = {
     "Expression": _record(Expression, "name code variables scope transforms as_floats"),
     "Lag": _record(Lag, "name source k"),
     "Design": _record(Design, "factors blocks names dropped"),
-    "Factor": _record(Factor, "expression levels rowwise"),
-    "Block": _record(Block, "term factors contrasts columns aliased empty"),
+    "Factor": _record(Factor, "expression levels"),
+    "Block": _record(Block, "term factors contrasts columns"),
     "DesignEffects": _record(Changes, "changes skipped"),
     "Change": _record(Change, "name columns high low"),
-    "Setting": _record(Setting, "columns values"),
+    "Setting": _record(Setting, "columns values offset redundant"),
     # The fit
     "Fitted": _record(
         Fitted,
         "sample settings point slopes iterations covariance scale n_parameters selection optima "
-        "has_level averages skipped_effects draws robust null",
+        "has_level unidentified cautions kept",
     ),
+    "Kept": _record(Kept, "averages skipped_effects draws robust null freedom"),
+    "Freedom": _record(Freedom, "direction tolerance"),
+    "Caution": _record(Caution, "kind message"),
     "Settings": _record(Settings, "rank penalty method tol maxiter n_starts seed rescue search"),
     "Point": _record(Point, "theta llf objective"),
     "Parameters": _record(
@@ -83,13 +102,13 @@ SCHEMA = {
     "Optima": _record(Optima, "objectives slopes runs converged unit"),
     "Selection": _record(Selection, "n_factors singular_values phi shrinkage method figures"),
     "Covariance": _record(
-        Covariance, "kind description groups n_clusters maxlags small_sample use_t"
+        Covariance, "kind description groups n_clusters maxlags small_sample use_t idle"
     ),
     # Inference
     "Estimate": _record(
         Estimate,
         "names uncorrected bias cov converged correction bandwidth plan n_failed reflection lmbda "
-        "df bias_bound n_weak facts notes",
+        "df bias_bound n_weak facts notes cautions",
     ),
     "Plan": _record(Plan, "reps seed start draw_penalty"),
     "Draws": _record(Draws, "plan numbers slopes effects n_retried doubt"),
