@@ -187,7 +187,7 @@ def test_the_records_are_those_of_the_current_format():
 @pytest.mark.parametrize("name", SCHEMA)
 def test_the_schema_leaves_out_only_caches(name):
     own = {field.name for field in dataclasses.fields(SCHEMA[name].kind) if field.init}
-    caches = {"Fitted": {"latest"}, "Custom": {"effects"}}.get(name, set())
+    caches = {"Kept": {"latest"}, "Custom": {"effects"}}.get(name, set())
     assert own - set(SCHEMA[name].fields.values()) == caches
 
 

@@ -1,0 +1,156 @@
+"""What must hold of any specification. IFEPANEL_SEEDS=1000:4000 runs those in place of the few."""
+
+import io
+import os
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import GLM, ignoring
+from numpy.testing import assert_allclose
+from scipy import linalg
+from specifications import draw
+
+import ifepanel as ife
+
+SEEDS = range(*map(int, os.environ.get("IFEPANEL_SEEDS", "0:48").split(":")))
+DRAWS = {"reps": 39, "rng": 0, "n_jobs": 1}
+
+
+def with_dummies(spec, res):
+    """Fit statsmodels to the rows used, and return it with the rows and the full design."""
+    used = spec.data.index.isin(res.resid_response.index)
+    rows, dummies = spec.data[used], spec.dummies()
+    _, root, order = linalg.qr(dummies[used], mode="economic", pivoting=True)
+    x = np.hstack([spec.regressors()[res.params.index], dummies])
+    k, weights = len(res.params), rows.v / rows.v.mean() if "weights" in spec.options else None
+    kept = np.append(np.arange(k), k + order[: np.sum(np.abs(np.diag(root)) > 1e-8)])
+    offset = rows.o * spec.offset
+    other = sm.GLM(rows.y, x[used][:, kept], GLM[spec.family], offset, var_weights=weights)
+    return other.fit(tol=1e-13, maxiter=300), rows, x, used
+
+
+def agrees_with_statsmodels(spec, res):
+    other, rows, x, used = with_dummies(spec, res)
+    k, model = len(res.params), other.model
+    assert_allclose(res.params, other.params[:k], atol=1e-6)
+    assert_allclose(res.fittedvalues[used], other.fittedvalues, rtol=1e-5, atol=1e-6)
+    assert res.df_resid == len(rows) - model.exog.shape[1]
+
+    # Only separated rows may be left out, and only rows in the design's span predicted.
+    complete = np.isfinite(x).all(axis=1)
+    assert np.sum(complete & spec.data.y.notna() & ~used) == res.n_dropped["separated"]
+    free = np.abs(x[complete] @ linalg.null_space(x[used])).max(axis=1, initial=0) > 1e-6
+    assert list(res.predict(spec.data).isna()[complete]) == list(free)
+
+    information = model.hessian_factor(other.params, scale=1, observed=False)
+    bread = np.linalg.inv(model.exog.T @ (information[:, None] * model.exog))
+    terms = pd.DataFrame(model.score_obs(other.params, scale=1) @ bread[:, :k], rows.index)
+    plain = {"use_correction": False, "groups": rows.state.reindex(spec.data.index)}
+    assert_allclose(res.get_robustcov_results("HC0").bse, np.sqrt((terms**2).sum()), rtol=1e-4)
+    errors = np.sqrt((terms.groupby(rows.state).sum() ** 2).sum())
+    assert_allclose(res.get_robustcov_results("cluster", **plain).bse, errors, rtol=1e-4)
+    if res.cov_type == "nonrobust":
+        assert_allclose(res.bse, other.bse[:k], rtol=1e-4)
+
+
+def effects_are_changes_in_predictions(spec, res):
+    # A lag or lead is a variable of its own, so it is held where it was.
+    data = spec.data.assign(**{t: v for t, v in spec.regressors().items() if t[:2] in "la le"})
+    effects, used = res.ape(), res.resid_response.index
+    weights = (data.v if "weights" in spec.options else 1 + 0 * data.v)[used]
+    complete = spec.regressors().notna().all(axis=1) & data.y.notna()
+    total = (data.v if "weights" in spec.options else 1 + 0 * data.v)[complete].sum()
+    for name in {"x", "w", "d"} & set(effects.params.index):
+        high, low = (1.0, 0.0) if name == "d" else (data[name] + 1e-5, data[name] - 1e-5)
+        change = res.predict(data.assign(**{name: high})) - res.predict(data.assign(**{name: low}))
+        change = change[used] / (1 if name == "d" else 2e-5)
+        assert effects.params[name] == pytest.approx(weights @ change / total, rel=1e-5, abs=1e-8)
+
+
+def tables(res):
+    """Every public result's numbers; a refusal counts as one, by its first words."""
+    calls = {
+        "fit": lambda: res,
+        "effects": res.ape,
+        "analytical": lambda: res.bias_corrected("analytical"),
+        "analytical effects": lambda: res.ape(correction="analytical"),
+        "robust": lambda: res.bias_corrected("robust", **DRAWS),
+        "robust effects": lambda: res.ape(correction="robust", **DRAWS),
+    }
+    if not res.n_factors:
+        calls["jackknife"] = lambda: res.bias_corrected("jackknife")
+    found = {}
+    for name, call in calls.items():
+        try:
+            found[name] = call().summary_frame()[["estimate", "std_err"]]
+        except (ValueError, ife.BootstrapError) as error:
+            assert name not in ("fit", "effects", "robust", "robust effects"), error
+            found[name] = str(error)[:30]
+    return found
+
+
+def assert_same(found, expected, units=None):
+    for name, table in expected.items():
+        if isinstance(table, str):
+            assert found[name] == table
+            continue
+        scale = [(units or {}).get((name.endswith("effects"), row), 1) for row in table.index]
+        gap = (found[name].div(scale, axis=0) - table).abs().div(table.std_err, axis=0)
+        assert found[name].isna().equals(table.isna()) and not (gap > 1e-3).any().any(), name
+
+
+def nothing_depends_on_presentation(spec, expected):
+    """Reorder the rows, add some that subset= removes, and pass the ids under other names."""
+    data = spec.data
+    wider = pd.concat([data, data.head(9).rename(index="extra {}".format).assign(y=0.0)])
+    wider = wider.sample(frac=1, random_state=0)
+    options = {"weights": wider.v.rename("x")} if "weights" in spec.options else {}
+    again = spec.on(wider).fit(subset=data.index[::-1], entity=wider.firm, **options)
+    assert_same(tables(again), expected)
+
+
+def units_change_nothing(spec, res, expected):
+    """Rescale the weights and a regressor, and an outcome that has units."""
+    has_units = spec.family == "linear" and not spec.offset and "lag(y)" not in spec.formula
+    unit = 1000.0 if has_units and not res.penalty else 1.0
+    data = spec.data.assign(v=spec.data.v * 50, x=spec.data.x / 100, y=spec.data.y * unit)
+    names = {*expected["fit"].index, *expected["effects"].index}
+    units = {
+        (is_effect, name): unit * (100 if name in ("x", "x:d") else 1)
+        for name in names
+        for is_effect in (False, True)
+    }
+    assert_same(tables(spec.on(data).fit()), expected, units)
+
+
+def saving_changes_nothing(spec, res, expected):
+    fresh = pickle.loads(pickle.dumps(spec.fit()))
+    assert_same(tables(fresh), expected)
+    assert fresh.cautions == res.cautions
+    assert_allclose(fresh.predict(spec.data), res.predict(spec.data))
+    res.save(file := io.BytesIO(), remove_data=True)
+    stripped = ife.IFEResults.load(io.BytesIO(file.getvalue()))
+    assert_allclose(stripped.predict(spec.data), res.predict(spec.data))
+    assert str(stripped.summary()) == str(res.summary())
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@ignoring(ife.IFEWarning)
+def test_any_specification(seed):
+    spec = draw(seed)
+    res = spec.fit()
+    assert res.converged, spec
+    if not spec.factors:
+        agrees_with_statsmodels(spec, res)
+    known = res.fittedvalues.dropna()
+    assert_allclose(res.predict(spec.data)[known.index], known)
+    some = res.resid_response.index[::3]
+    assert_allclose(res.predict(spec.data.loc[some])[some], known[some])
+    effects_are_changes_in_predictions(spec, res)
+    expected = tables(res)
+    nothing_depends_on_presentation(spec, expected)
+    units_change_nothing(spec, res, expected)
+    saving_changes_nothing(spec, res, expected)
