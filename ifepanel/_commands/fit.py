@@ -76,7 +76,7 @@ class SolverOptions:
             else check_integer("maxiter", self.maxiter, 1, 10**9),
             n_starts=1 if self.n_starts is None else check_integer("n_starts", self.n_starts, 1),
             seed=0 if self.rng is None else seed_from(self.rng),
-            rescue=self.penalty is None and family == "poisson" and not gradient,
+            rescue=self.penalty is None and not FAMILIES[family].binary and not gradient,
             search=self.n_starts is None and not gradient,
         )
 
@@ -93,7 +93,7 @@ def read_slopes(names: list[str], params: Any, option: str) -> Array:
     return slopes
 
 
-def _divergence_message(sample: Sample, settings: Settings, outcome: Outcome) -> str:
+def _divergence_message(settings: Settings, outcome: Outcome) -> str:
     solution = outcome.solution
     if solution.diverged and settings.rank:
         return (
@@ -105,10 +105,9 @@ def _divergence_message(sample: Sample, settings: Settings, outcome: Outcome) ->
         "estimates. "
     )
     if settings.rank and settings.maxiter >= MAXITER and not settings.penalty:
-        cause = "an intercept cancels a factor" if sample.has_level else "loadings grow without end"
         return message + (
-            f"The objective may have no minimum, as when {cause}. Use additive effects after the "
-            "bar, a small penalty, or fewer factors."
+            "The objective may have no minimum, since loadings can grow without end. Use a small "
+            "penalty, or fewer factors."
         )
     return (
         message
@@ -118,7 +117,7 @@ def _divergence_message(sample: Sample, settings: Settings, outcome: Outcome) ->
     )
 
 
-def _report(sample: Sample, settings: Settings, outcome: Outcome) -> list[Caution]:
+def _report(settings: Settings, outcome: Outcome) -> list[Caution]:
     """Warn of anything unusual, and return what the results should repeat."""
     solution, cautions = outcome.solution, []
     if solution.penalty != settings.penalty:
@@ -134,7 +133,7 @@ def _report(sample: Sample, settings: Settings, outcome: Outcome) -> list[Cautio
         )
         cautions.append(caution("fallback penalty", message))
     if not solution.converged:
-        warn_not_converged(_divergence_message(sample, settings, outcome))
+        warn_not_converged(_divergence_message(settings, outcome))
     elif unused := settings.rank - solution.theta.active().rank:
         warn(
             f"{unused} of the {settings.rank} factors are zero at penalty={solution.penalty:g}. "
@@ -216,7 +215,7 @@ def estimate(
 ) -> Fitted:
     """Fit the sample with ``settings.rank`` factors."""
     panel, outcome = sample.panel, solve(sample, settings, start, workers)
-    solution, cautions = outcome.solution, _report(sample, settings, outcome)
+    solution, cautions = outcome.solution, _report(settings, outcome)
     if solution.penalty != settings.penalty:
         settings = replace(settings, penalty=solution.penalty, rescue=False)
     at, point = Expansion(panel, solution.theta), Point.of(panel, solution)

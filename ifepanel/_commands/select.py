@@ -14,6 +14,7 @@ from ifepanel._input.sample import Sample
 from ifepanel._kernels import Layout, Solution
 from ifepanel._messages import check_choice, check_integer, seed_from, warn, warn_not_converged
 from ifepanel._optimize.counting import check_rank, count_effects, most_factors
+from ifepanel._optimize.fallback import light_penalty
 from ifepanel._optimize.fit import Settings, fit
 from ifepanel._optimize.nuclear import leading
 from ifepanel._panel import Panel
@@ -98,7 +99,7 @@ def testing_penalty(sample: Sample, noise: float) -> float:
     """Return the test's penalty, in the units of a model whose dispersion is ``noise``."""
     if sample.panel.family.binary:
         return _TEST_PENALTY
-    return 0.1 * (np.sqrt(noise) if sample.panel.family.dispersed else noise)
+    return light_penalty(sample.panel.family, noise)
 
 
 def _by_test(sample: Sample, most: int, options: SelectOptions) -> Selection:

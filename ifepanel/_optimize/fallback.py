@@ -1,4 +1,4 @@
-"""Choose a light penalty for a Poisson model whose effects run off without one."""
+"""Choose a light penalty for a Poisson or linear model whose effects run off without one."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ifepanel._families import Family
 from ifepanel._kernels import Solution, Solver, Stopping
 from ifepanel._optimize.search import EndPoints, slope_errors
 
@@ -14,10 +15,18 @@ _RUNGS = 5
 _STEADY = 0.25  # standard errors; the promise is a half
 
 
+def light_penalty(family: Family, dispersion: float) -> float:
+    """Return a penalty that scales with the outcome as it must for units to change no slope."""
+    return float(0.1 * (np.sqrt(dispersion) if family.dispersed else dispersion))
+
+
 def _effect(solver: Solver, heavier: Solution, lighter: Solution) -> float:
     """Return the largest change in a slope, in standard errors."""
     return float(
-        np.max(np.abs(heavier.theta.slopes - lighter.theta.slopes) / slope_errors(solver, heavier))
+        np.max(
+            np.abs(heavier.theta.slopes - lighter.theta.slopes) / slope_errors(solver, heavier),
+            initial=0,
+        )
     )
 
 
@@ -42,12 +51,11 @@ def with_light_penalty(
 ) -> tuple[EndPoints, float]:
     """Return the end points at the heaviest steady penalty, and the effect of a tenth of it.
 
-    The first one tried is a tenth of the dispersion. That scales with the outcome, as
-    the likelihood does, so units change no slope.
+    The first one tried is the usual light one, less if the factors explain nearly everything.
     """
     # Where the diverging run stopped is arbitrary, so it chooses only the power of ten.
     powers = np.clip(np.ceil(np.log10(abs(diverging.objective) / base.objective + 1e-300)), -5, 0)
-    penalty = float(0.1 * solver.dispersion(base.objective) * 10**powers)
+    penalty = light_penalty(solver.family, solver.dispersion(base.objective) * 10**powers)
     lightest = 0.5 * penalty / 10 ** (_RUNGS - 1)
     while True:
         ends = run(penalty)

@@ -23,7 +23,7 @@ class Settings:
     """What defines an estimator, for the fit and for every refit.
 
     With ``search``, the number of starts depends on what they find. With ``rescue``,
-    Poisson effects that diverge are refitted under a light penalty.
+    effects that diverge are refitted under a light penalty.
     """
 
     rank: int

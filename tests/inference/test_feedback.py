@@ -51,7 +51,7 @@ def test_a_local_projection():
 def test_feedback_that_cannot_be_simulated_is_a_caution(formula):
     data = autoregression(100, 12, 0.6)
     with warning("cannot simulate"):
-        res = robust(formula, data.assign(change=data.groupby("firm").level.diff()))
+        res = robust(formula, data.assign(change=data.groupby("firm")["level"].diff()))
     assert "feedback" in [own.kind for own in res.cautions]
 
 

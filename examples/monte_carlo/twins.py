@@ -1,0 +1,94 @@
+"""Twins of real panels: their regressor and fitted mean, with new errors and so a known truth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import patsy
+from dependent import autoregression
+from panels import MODELS, PANELS
+from scipy import special, stats
+
+LINEAR_NOISE = 1.4  # times each entity's residual standard deviation
+
+
+@dataclass(frozen=True)
+class Twin:
+    """A panel's outcome fitted on one regressor, two-way effects and ``n_factors`` factors.
+
+    Errors are AR(1) at ``rho``. ``heavy`` linear ones are t(5), and ``heavy`` counts have
+    twice the overdispersion.
+    """
+
+    panel: str
+    regressor: str
+    n_factors: int
+    rho: float
+    heavy: bool = False
+
+    @property
+    def family(self) -> str:
+        return PANELS[self.panel].family
+
+    @property
+    def options(self) -> dict[str, str]:
+        return {"offset": "offset"}
+
+    def formula(self, factors: int | str | None = None) -> str:
+        return f"y ~ x | entity + time + factors({self.n_factors if factors is None else factors})"
+
+    @cached_property
+    def _fitted(self) -> tuple[pd.DataFrame, float]:
+        real, names = PANELS[self.panel], patsy.EvalEnvironment([{"np": np}])
+        columns = f"0 + I(1.0 * ({real.outcome})) + I(1.0 * ({self.regressor}))"
+        data = patsy.dmatrix(columns, real.data, names, return_type="dataframe")
+        data = data.set_axis(["y", "x"], axis=1)
+        data["entity"], data["time"] = (
+            real.data[name].rank(method="dense").astype(int) for name in real.ids
+        )
+        data["offset"] = np.log(real.data[real.exposure]) if real.exposure else 0.0
+        res = (
+            MODELS[self.family]
+            .from_formula(self.formula(), data, entity="entity", time="time", **self.options)
+            .fit(n_jobs=1, disp=False)
+        )
+        data = data.assign(mean=res.fittedvalues).dropna()
+        spread = (data.y - data["mean"]).groupby(data.entity).transform("std").fillna(0)
+        return data.assign(spread=spread), float(res.params["x"])
+
+    def simulate(self, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, float]]:
+        data, slope = self._fitted
+        shape, mean = (data.entity.max(), data.time.max()), data["mean"].to_numpy()
+        normal = autoregression(shape, self.rho, rng)[data.entity - 1, data.time - 1]
+        if self.family == "linear":
+            errors = stats.t.ppf(special.ndtr(normal), 5) * np.sqrt(0.6) if self.heavy else normal
+            y = mean + LINEAR_NOISE * data.spread * errors
+        elif self.family == "poisson":
+            size = 0.2 if self.heavy else 0.1
+            y = rng.poisson(mean * np.exp(size * normal - size**2 / 2))
+        else:
+            y = special.ndtr(normal) < mean
+        return data.assign(y=1.0 * y), {"x": slope}
+
+
+TWINS = {
+    "Cigar": Twin("Cigar", "np.log(price / cpi)", 3, 0.6),
+    "Guns": Twin("Guns", "np.log(prisoners)", 5, 0.0, heavy=True),
+    "divorce": Twin("divorce", "treat", 2, 0.3, heavy=True),
+    "EmplUK": Twin("EmplUK", "np.log(Wage)", 0, 0.6),
+    "PatentsRD": Twin("PatentsRD", "rdexp", 1, 0.6),
+    "Fatalities": Twin("Fatalities", "unemp", 0, 0.3),
+    "R&D": Twin("R&D", "sales", 1, 0.3),
+    "wagepan": Twin("wagepan", "lwage", 0, 0.0),
+    "Produc": Twin("Produc", "np.log(emp)", 4, 0.6),
+    "SumHes": Twin("SumHes", "sr", 3, 0.6),
+    "Gasoline": Twin("Gasoline", "lrpmg", 1, 0.3, heavy=True),
+    "prison": Twin("prison", "lpris", 0, 0.6, heavy=True),
+    "driving": Twin("driving", "unem", 2, 0.3),
+    "murders": Twin("murders", "perc2029", 1, 0.6, heavy=True),
+    "any murder": Twin("any murder", "perc2029", 0, 0.3),
+    "LaborSupply": Twin("LaborSupply", "lnwg", 1, 0.0),
+}
