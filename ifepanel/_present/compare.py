@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 _FACTS = [
     "Estimates", "Outcome", "Family", "Observations", "Entities (N)", "Periods (T)", "Weights",
-    "Factors", "Additive effects", "Penalty", "Correction", "Interval", "Covariance", "Clusters",
-    "Converged",
+    "Trials", "Factors", "Additive effects", "Penalty", "Correction", "Interval", "Covariance",
+    "Clusters", "Converged",
 ]  # fmt: skip
 
 
@@ -69,6 +69,17 @@ def _rows(
     return [upper, lower]
 
 
+def _relabelled(column: str, frame: pd.DataFrame, labels: dict[str, str]) -> pd.DataFrame:
+    frame = frame[frame.index.isin(labels)]
+    shown = frame.rename(index=labels)
+    if shown.index.has_duplicates:
+        raise ValueError(
+            f"labels gives {listed(frame.index[shown.index.duplicated(keep=False)])} one label, "
+            f"but column {column!r} has them all. Only rows of different columns can be merged."
+        )
+    return shown
+
+
 def compare(
     results: Mapping[str, Any] | Sequence[Any],
     *,
@@ -98,13 +109,15 @@ def compare(
     keep : sequence of str, optional
         The rows to show, in order.
     labels : dict, optional
-        Names to print in place of the variables' own. They are text, never markup.
+        Names to print in place of the variables' own. They are text, never markup. Rows
+        that are given one label are merged.
     title : str, optional
         The caption.
 
     Returns
     -------
     Comparison
+        A column with ``cautions`` is marked (!), and they are printed under the table.
 
     Examples
     --------
@@ -136,9 +149,9 @@ def compare(
             raise ValueError(
                 f"{option} has {listed(unknown)}, but the rows are {listed(names, 20)}."
             )
-    names = list(keep or names)
-    shown = [str(labels.get(name, name)) for name in names]
-    frames = {name: frame.reindex(names).set_axis(shown) for name, frame in frames.items()}
+    rows = {name: str(labels.get(name, name)) for name in keep or names}
+    shown = list(dict.fromkeys(rows.values()))
+    frames = {name: _relabelled(name, frame, rows).reindex(shown) for name, frame in frames.items()}
     body = []
     for j, label in enumerate(shown):
         body += _rows(label, [frame.iloc[j] for frame in frames.values()], show, digits, levels)
@@ -154,5 +167,15 @@ def compare(
         notes[0] += " " + ", ".join(f"{'*' * (k + 1)} p<{p:g}" for k, p in enumerate(levels)) + "."
         if any("Interval" in own for own in facts):
             notes.append("Stars in bootstrap columns follow the bootstrap interval.")
-    table = Table(["", *columns], [body, footer], "l" + "c" * len(columns))
+    doubted: dict[str, list[str]] = {}
+    for name, result in columns.items():
+        for own in getattr(result, "cautions", []):
+            doubted.setdefault(own.message, []).append(name)
+    notes += [f"(!) Caution for {', '.join(names)}: {text}" for text, names in doubted.items()]
+    marked = {name for names in doubted.values() for name in names}
+    table = Table(
+        ["", *(name + " (!)" * (name in marked) for name in columns)],
+        [body, footer],
+        "l" + "c" * len(columns),
+    )
     return Comparison(title, table, notes, frames, alpha)
