@@ -6,6 +6,7 @@ from ifepanel._model import IFELinear, IFELogit, IFEModel, IFEPoisson, IFEProbit
 from ifepanel._present.compare import Comparison, compare
 from ifepanel._present.summary import Summary
 from ifepanel._results.bootstrap import BootstrapResults
+from ifepanel._results.derived import DerivedResults
 from ifepanel._results.diagnosis import Diagnosis
 from ifepanel._results.effects import APEResults
 from ifepanel._results.fit import IFEResults
@@ -20,6 +21,7 @@ __all__ = [
     "BootstrapResults",
     "Caution",
     "Comparison",
+    "DerivedResults",
     "Diagnosis",
     "DroppedRowsWarning",
     "FactorSelection",
@@ -35,3 +37,13 @@ __all__ = [
     "compare",
     "datasets",
 ]
+
+
+def __getattr__(name: str) -> None:
+    remedies = {
+        "neg": "The negative binomial is not supported. IFEPoisson needs only the mean to be "
+        "right.",
+        "ord": "Ordered outcomes are not supported. Use a threshold, or IFELinear.",
+    }
+    remedy = remedies.get(name.lower().removeprefix("ife")[:3], "")
+    raise AttributeError(f"module 'ifepanel' has no attribute {name!r}. {remedy}".strip())

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.base import wrapper
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper, Model
 
 from ifepanel._arrays import Array
 from ifepanel._commands.bootstrap import REPS, BootstrapOptions
+from ifepanel._commands.derived import derive
 from ifepanel._commands.private import without_rows
 from ifepanel._commands.records import Estimate, Fitted
 from ifepanel._families import FAMILIES
@@ -22,9 +23,17 @@ from ifepanel._messages import Caution, check_alpha, warn
 from ifepanel._present.summary import Summary, as_summary2, estimates_table, facts_table
 from ifepanel._results import describe
 from ifepanel._results.bootstrap import BootstrapResults, read_combinations
-from ifepanel._saving import Storable, files
+from ifepanel._saving import Storable, files, stored_as
 from ifepanel._statistics.bootstrap import Draws, Plan
 from ifepanel._statistics.intervals import Transform, check_enough, check_transform
+
+
+class Named(Model):
+    """Carries the estimates' names, which statsmodels and table packages read from a model."""
+
+    def __init__(self, outcome: str, names: list[str]) -> None:
+        endog = pd.Series([], name=outcome, dtype=float)
+        super().__init__(endog, pd.DataFrame(columns=names, dtype=float), hasconst=False)
 
 
 class _SeesThroughWrapper(type):
@@ -261,6 +270,27 @@ class Estimates(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper)
             )
         draws = self._bootstrap(checked, plan)
         return draws.conf_int(alpha, transform, r_matrix=r_matrix, lmbda=lmbda)
+
+    def derived(self, functions: Mapping[str, Callable[[pd.Series], float]]) -> Any:
+        """Estimate functions of these estimates, such as a long-run effect or a turning point.
+
+        After a correction they use the corrected estimates, and that correction's uncertainty.
+
+        Parameters
+        ----------
+        functions : dict
+            By name, functions of ``params``, such as ``lambda b: b["x"] / (1 - b["lag(y)"])``.
+
+        Returns
+        -------
+        DerivedResults
+            With a caution where a denominator may be zero.
+        """
+        own = self._estimate
+        errors = (
+            self._errors(own.plan, BootstrapOptions())[1] if own.reflection and own.plan else None
+        )
+        return stored_as("DerivedResults")._from_parts(self._fitted, derive(own, functions, errors))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the table of estimates as numbers.

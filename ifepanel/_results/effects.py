@@ -6,28 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from statsmodels.base.model import Model
 
 from ifepanel._arrays import Array
 from ifepanel._commands.bootstrap import BootstrapOptions
 from ifepanel._commands.effects import counts_separated, effect_errors
 from ifepanel._commands.records import Custom, Estimate, Fitted
-from ifepanel._results.base import Estimates
+from ifepanel._results.base import Estimates, Named
 from ifepanel._statistics.bootstrap import Draws, Plan
 
 _SCALES = {"eyex": "elasticities", "dyex": "semi-elasticities", "eydx": "semi-elasticities"}
-
-
-class AveragePartialEffects(Model):
-    """Carries the effects' names, which statsmodels and table packages read from a model."""
-
-    def __init__(self, outcome: str, names: list[str]) -> None:
-        endog, exog = (
-            pd.Series([], name=outcome, dtype=float),
-            pd.DataFrame(columns=names, dtype=float),
-        )
-        super().__init__(endog, exog, hasconst=False)
 
 
 class APEResults(Estimates):
@@ -50,7 +37,7 @@ class APEResults(Estimates):
     _subject = "effect"
 
     def __init__(self, fitted: Fitted, estimate: Estimate, custom: Custom | None) -> None:
-        model = AveragePartialEffects(fitted.sample.outcome.name, estimate.names)
+        model = Named(fitted.sample.outcome.name, estimate.names)
         super().__init__(model, fitted, estimate)
         self._custom = custom
         self.nobs += fitted.sample.counts.separated * counts_separated(custom)
