@@ -9,7 +9,6 @@ import numpy as np
 
 from ifepanel._arrays import Array, blanked
 from ifepanel._commands.bootstrap import REPS, BootstrapOptions, kept_or_new_draws
-from ifepanel._commands.covariance import checked_covariance
 from ifepanel._commands.effects import (
     effect_errors,
     effects_of,
@@ -39,7 +38,7 @@ from ifepanel._messages import (
 from ifepanel._statistics import jackknife
 from ifepanel._statistics.analytical import Bias
 from ifepanel._statistics.bootstrap import Draws, Plan
-from ifepanel._statistics.covariance import covariance
+from ifepanel._statistics.covariance import covariance, zero_by_construction
 from ifepanel._statistics.effects import expand_sums
 from ifepanel._statistics.expansion import Expansion
 from ifepanel._statistics.intervals import Transform, check_transform, reflect
@@ -110,6 +109,7 @@ def read_correction(fitted: Fitted, own: Estimate, asked: Correction) -> Correct
         raise ValueError("n_weak applies only to the weak-factors correction.")
     if method:
         fitted.require_converged("A bias correction")
+        fitted.require_slopes("A bias correction")
     plan = None
     if method == "robust":
         plan = _robust_plan(fitted, own, options)
@@ -181,20 +181,28 @@ def _plug_in_doubts(fitted: Fitted, correction: Correction) -> list[Caution]:
     return cautions
 
 
+def _slopes_covariance(fitted: Fitted, at: Expansion) -> Array:
+    """Return the fit's covariance at corrected slopes. A jackknife's refits would leave them."""
+    if fitted.covariance.kind == "jackknife":
+        return fitted.slopes.cov
+    cov = covariance(at, at.slope_influence(), fitted.covariance)
+    return at.blanked(blanked(cov, np.isnan(np.diag(fitted.slopes.cov))))
+
+
 def recovaried(fitted: Fitted, estimate: Estimate, point: Point) -> Estimate:
     """Return an analytical or jackknife correction under the covariance of this fit."""
-    at = Expansion(fitted.sample.panel, point.theta)
-    cov = checked_covariance(at, at.slope_influence(), fitted.covariance, estimate.names)[0]
-    own = [c for c in estimate.cautions if c.kind not in ("few clusters", "no variance")]
-    return replace(estimate, cov=at.blanked(cov), cautions=own + fitted.slopes.cautions)
+    cov = _slopes_covariance(fitted, Expansion(fitted.sample.panel, point.theta))
+    own = [
+        c for c in estimate.cautions if c.kind not in ("few clusters", "no variance", "dependence")
+    ]
+    return replace(estimate, cov=cov, cautions=own + fitted.slopes.cautions)
 
 
 def correct_slopes(fitted: Fitted, correction: Correction) -> tuple[Estimate, Point]:
     panel, plan, plain = fitted.sample.panel, correction.plan, fitted.slopes
     if correction.method in ("analytical", "jackknife"):
         fix = plug_in(fitted, correction.bandwidth)
-        cov = covariance(fix.at, fix.at.slope_influence(), fitted.covariance)
-        cov = fix.at.blanked(blanked(cov, np.isnan(np.diag(plain.cov))))
+        cov = _slopes_covariance(fitted, fix.at)
         with_bai = correction.method == "analytical" and has_error_bias(fitted)
         notes = [
             "The correction includes Bai's terms for unequal and correlated errors."
@@ -231,7 +239,11 @@ def _plug_in_averages(fitted: Fitted, correction: Correction, custom: Custom | N
         terms = Bias(fix.at, sample.steps, correction.bandwidth)
         sums, influence, own_bias = expand_sums(effects, fix.at, terms)
         bias = plain.params - (sums - own_bias) / total
-    cov = checked_covariance(fix.at, influence / total, fitted.covariance, plain.names)[0]
+    if fitted.covariance.kind == "jackknife":
+        cov = uncorrected_averages(fitted, custom).cov
+    else:
+        cov = covariance(fix.at, influence / total, fitted.covariance)
+        cov = blanked(cov, zero_by_construction(fix.at, influence / total, cov))
     changes = {"converged": fix.converged, "cautions": fitted.slopes.cautions}
     return _labelled(plain, correction, bias=bias, cov=cov, **changes)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._arrays import Array, blanked
-from ifepanel._commands.records import Estimate
+from ifepanel._arrays import Array, blanked, crossed
 from ifepanel._input.data.columns import aligned, clean, has, is_polars, lookup
 from ifepanel._input.sample import Sample
+from ifepanel._kernels import Layout, cores
 from ifepanel._messages import (
     Caution,
     caution,
@@ -23,13 +24,18 @@ from ifepanel._messages import (
     listed,
     warn,
 )
+from ifepanel._optimize.fit import Settings
 from ifepanel._statistics.covariance import (
     Covariance,
     covariance,
     effective_clusters,
     zero_by_construction,
 )
+from ifepanel._statistics.deletion import plain_jackknife
+from ifepanel._statistics.effects import Effects, expand_sums
 from ifepanel._statistics.expansion import Expansion
+from ifepanel._statistics.parallel import Workers
+from ifepanel._statistics.refit import Refitter, dispersion
 
 # Each kind, with the keys of cov_kwds that it takes.
 _KINDS = {
@@ -38,6 +44,7 @@ _KINDS = {
     "HC0": [],
     "HC1": [],
     "cluster": ["groups", "use_correction"],
+    "jackknife": ["groups", "use_correction"],
     "driscoll-kraay": ["maxlags", "use_correction"],
 }
 _FEWEST_CLUSTERS = 5
@@ -55,6 +62,11 @@ def _cluster_values(sample: Sample, source: pd.DataFrame | None, group: Any) -> 
     ).astype(int)
     frame = pd.DataFrame(index=rows.index) if source is None else source
     group = group.to_numpy() if is_polars(group) else group
+    if isinstance(group, str) and "^" in group and not has(frame, group) and group not in rows.data:
+        parts = [_cluster_values(sample, source, own.strip()) for own in group.split("^")]
+        codes = np.array([pd.factorize(own)[0][: min(map(len, parts))] for own in parts])
+        joint = pd.Series(functools.reduce(crossed, codes + 1), name=group)
+        return joint.mask((codes < 0).any(axis=0))
     if np.ndim(group) == 0:
         sides = (sample.entities, rows.panel.entity), (sample.periods, rows.panel.time)
         own = next((pd.Series(s.labels[codes]) for s, codes in sides if s.name == group), None)
@@ -103,9 +115,9 @@ def read_clusters(sample: Sample, source: pd.DataFrame | None, groups: Any) -> C
         ways = list(groups)
     else:
         ways = [sample.entities.name if groups is None else groups]
-    if len(ways) not in (1, 2):
+    if len(ways) not in (1, 2, 3):
         raise ValueError(
-            f"groups must be one or two variables, by name or by value; got {len(ways)}."
+            f"groups must be one to three variables, by name or by value; got {len(ways)}."
         )
     names, codes, idle = zip(*(_codes(sample, source, way) for way in ways), strict=True)
     for name, code in zip(names, codes, strict=True):
@@ -146,18 +158,28 @@ def read_covariance(
             f"cov_kwds for cov_type={kind!r} must be a dict with keys among "
             f"[{listed(_KINDS[kind])}]; got {listed(keywords) if keywords else keywords!r}."
         )
-    if groups is not None and (kind != "cluster" or "groups" in keywords):
-        raise ValueError("groups applies only with cov_type='cluster', and is given once.")
+    if groups is not None and ("groups" not in _KINDS[kind] or "groups" in keywords):
+        raise ValueError(
+            "groups applies only with cov_type='cluster' or 'jackknife', and is given once."
+        )
     check_flag("use_correction", small_sample := keywords.get("use_correction", True))
-    if kind == "cluster":
+    if kind in ("cluster", "jackknife"):
         choice = read_clusters(sample, source, keywords.get("groups", groups))
+        if kind == "jackknife":
+            if len(choice.groups) > 1:
+                raise ValueError("cov_type='jackknife' takes one way of clustering. Use 'cluster'.")
+            choice = replace(
+                choice, kind=kind, description=choice.description.replace("clustered", kind, 1)
+            )
     elif kind == "driscoll-kraay":
         choice = _driscoll_kraay(sample, keywords.get("maxlags"))
-    elif sample.weights and kind is NONROBUST:
+    elif (sample.weights or sample.is_share) and kind is NONROBUST:
         choice = Covariance("robust", "robust")
     else:
         choice = Covariance(str(kind), str(kind))
-    if sample.weights and choice.kind == "nonrobust":
+    if sample.is_share and choice.kind == "nonrobust":
+        warn("cov_type='nonrobust' gives a share the variance of a 0/1 outcome. Use 'cluster'.")
+    elif sample.weights and choice.kind == "nonrobust":
         warn(
             "cov_type='nonrobust' holds only if the weights are precisions. It is wrong for "
             "sampling or population weights: use 'robust' or 'cluster'."
@@ -165,10 +187,9 @@ def read_covariance(
     return replace(choice, small_sample=bool(small_sample), use_t=use_t)
 
 
-def few_clusters(
-    at: Expansion, influence: Array, groups: tuple[Array, ...], names: list[str]
-) -> list[Caution]:
+def few_clusters(at: Expansion, groups: tuple[Array, ...], names: list[str]) -> list[Caution]:
     """Caution of estimates whose information lies in a few clusters."""
+    influence = at.slope_influence()
     counts = np.min([effective_clusters(at, influence, codes) for codes in groups], axis=0)
     few = (counts < _FEWEST_CLUSTERS) & ~at.unidentified & (np.ptp(at.panel.x, axis=0) > 0)
     if not few.any():
@@ -183,27 +204,31 @@ def few_clusters(
 
 
 def checked_covariance(
-    at: Expansion, influence: Array, choice: Covariance, names: list[str]
+    settings: Settings,
+    at: Expansion,
+    choice: Covariance,
+    names: list[str],
+    effects: Effects | None = None,
 ) -> tuple[Array, list[Caution]]:
-    """Return the covariance, with NaN for the variances that are zero by construction."""
-    cov = covariance(at, influence, choice)
-    if choice.kind == "nonrobust" or not (zero := zero_by_construction(at, influence, cov)).any():
+    """Return the covariance of the slopes or the effects' sums, with NaN where there is none."""
+    if choice.kind == "jackknife":
+        refitter = Refitter(
+            Layout(at.panel), at.theta, settings, dispersion(at.panel, at.index), nearby=True
+        )
+        cov = plain_jackknife(refitter, at, choice, effects, Workers(cores()))[
+            -len(names) :, -len(names) :
+        ]
+        zero = np.isnan(np.diag(cov))
+        why = "is undefined for {}: one cluster alone identifies them"
+    else:
+        influence = expand_sums(effects, at)[1] if effects else at.slope_influence()
+        cov = covariance(at, influence, choice)
+        zero = zero_by_construction(at, influence, cov) & (choice.kind != "nonrobust")
+        why = "is zero by construction for {}: the fit sets the sums of their scores to zero"
+    if not zero.any():
         return cov, []
     message = (
-        f"The covariance ({choice.description}) is zero by construction for "
-        f"{listed(np.array(names)[zero])}: the fit sets the sums of their scores to zero. They "
-        "have no standard errors. Cluster along the other dimension."
+        f"The covariance ({choice.description}) {why.format(listed(np.array(names)[zero]))}. They "
+        "have no standard errors. Use other clusters, or for the effect of a policy IFETreatment."
     )
     return blanked(cov, zero), [caution("no variance", message)]
-
-
-def under_covariance(
-    estimate: Estimate, sample: Sample, at: Expansion, influence: Array, choice: Covariance
-) -> Estimate:
-    """Give the slopes this covariance, and the cautions that go with it."""
-    cov, cautions = checked_covariance(at, influence, choice, estimate.names)
-    if estimate.converged and choice.kind == "cluster" and not cautions:
-        cautions += few_clusters(at, influence, choice.groups, estimate.names)
-    if choice.maxlags:
-        cautions += sample.check_reach("maxlags", choice.maxlags, within_entities=False)
-    return replace(estimate, cov=cov, cautions=cautions)

@@ -23,7 +23,6 @@ from ifepanel._statistics.effects import (
     Effects,
     FunctionEffects,
     LogMean,
-    expand_sums,
 )
 from ifepanel._statistics.expansion import Expansion
 
@@ -152,10 +151,11 @@ def point_estimate(fitted: Fitted, effects: Effects, custom: Custom | None) -> E
 
 def _uncorrected(fitted: Fitted, effects: Effects, custom: Custom | None) -> Estimate:
     at, total = Expansion(fitted.sample.panel, fitted.point.theta), total_weight(fitted, custom)
-    sums, influence, _ = expand_sums(effects, at)
-    cov, cautions = checked_covariance(at, influence / total, fitted.covariance, effects.names)
-    own = {"names": effects.names, "uncorrected": sums / total, "bias": 0 * sums, "cov": cov}
-    return replace(fitted.slopes, **own, cautions=fitted.slopes.cautions or cautions)
+    cov, cautions = checked_covariance(
+        fitted.settings, at, fitted.covariance, effects.names, effects
+    )
+    plain = point_estimate(fitted, effects, custom)
+    return replace(plain, cov=cov / total**2, cautions=fitted.slopes.cautions or cautions)
 
 
 def keep_design_averages(fitted: Fitted) -> None:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._commands.covariance import under_covariance
+from ifepanel._commands.bootstrap import overdispersion
+from ifepanel._commands.covariance import checked_covariance, few_clusters
 from ifepanel._commands.records import Estimate, Fitted, Kept, Optima, Point, Selection
 from ifepanel._commands.separation import naming_separation
-from ifepanel._families import FAMILIES
 from ifepanel._input.design.redundancy import are_dummies
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import MAXITER, TOL, Layout, Solver
@@ -53,11 +53,11 @@ class SolverOptions:
     tol: Any = None
     rng: Any = None
 
-    def settings(self, family: str) -> Settings:
+    def settings(self, panel: Panel) -> Settings:
         """Check the options. The rank is set later."""
         check_choice("method", self.method, ["newton", "gradient"])
         gradient = self.method == "gradient"
-        usual = 0.0 if gradient else FAMILIES[family].default_penalty
+        usual = 0.0 if gradient else panel.family.default_penalty * panel.penalty_unit
         penalty = check_number(
             "penalty", usual if self.penalty is None else self.penalty, zero=True
         )
@@ -76,7 +76,7 @@ class SolverOptions:
             else check_integer("maxiter", self.maxiter, 1, 10**9),
             n_starts=1 if self.n_starts is None else check_integer("n_starts", self.n_starts, 1),
             seed=0 if self.rng is None else seed_from(self.rng),
-            rescue=self.penalty is None and not FAMILIES[family].binary and not gradient,
+            rescue=self.penalty is None and not panel.family.bounded and not gradient,
             search=self.n_starts is None and not gradient,
         )
 
@@ -196,12 +196,24 @@ def _spans_a_constant(panel: Panel) -> bool:
     return bool(sums @ np.linalg.lstsq(x.T @ x, sums, rcond=None)[0] > (1 - 1e-9) * len(x))
 
 
-def slopes_at(sample: Sample, at: Expansion, choice: Covariance, converged: bool) -> Estimate:
+def slopes_at(
+    sample: Sample, settings: Settings, at: Expansion, choice: Covariance, converged: bool
+) -> Estimate:
     names, slopes = sample.design.names, at.theta.slopes
-    plain = Estimate(names, slopes, 0 * slopes, at.scale * at.inverse_information, converged)
+    cov, cautions = at.scale * at.inverse_information, list[Caution]()
     if choice.kind != "nonrobust":
-        plain = under_covariance(plain, sample, at, at.slope_influence(), choice)
-    return replace(plain, cov=at.blanked(plain.cov))
+        cov, cautions = checked_covariance(settings, at, choice, names)
+    elif sample.trials and (ratio := overdispersion(at.panel, at.index, at.n_parameters)):
+        message = (
+            f"The successes are overdispersed (Pearson dispersion {ratio:.3g}), so binomial "
+            "standard errors are too small. Use cov_type='cluster', or the robust correction."
+        )
+        cautions.append(Caution("dependence", message))
+    if converged and choice.is_clustered and not cautions:
+        cautions += few_clusters(at, choice.groups, names)
+    if choice.maxlags:
+        cautions += sample.check_reach("maxlags", choice.maxlags, within_entities=False)
+    return Estimate(names, slopes, 0 * slopes, at.blanked(cov), converged, cautions=cautions)
 
 
 def estimate(
@@ -224,7 +236,7 @@ def estimate(
         sample=sample,
         settings=settings,
         point=point,
-        slopes=slopes_at(sample, at, choice, solution.converged),
+        slopes=slopes_at(sample, settings, at, choice, solution.converged),
         unidentified=at.unidentified & solution.converged,
         cautions=cautions,
         iterations=solution.iterations,
@@ -240,7 +252,7 @@ def estimate(
 def with_covariance(fitted: Fitted, choice: Covariance) -> Fitted:
     """Return the same fit under another covariance."""
     at = Expansion(fitted.sample.panel, fitted.point.theta)
-    slopes = slopes_at(fitted.sample, at, choice, fitted.slopes.converged)
+    slopes = slopes_at(fitted.sample, fitted.settings, at, choice, fitted.slopes.converged)
     return replace(fitted, covariance=choice, slopes=slopes, kept=Kept(draws=[*fitted.kept.draws]))
 
 
@@ -254,6 +266,6 @@ def null_fit(fitted: Fitted) -> tuple[float, float]:
         bare = Solver(Layout(panel)).evaluate(Parameters.zero(panel))
         fitted.kept.null = (
             Point.of(panel, solution).llf,
-            panel.family.loglike(panel.y, bare, panel.weights),
+            panel.loglike(bare),
         )
     return fitted.kept.null

@@ -31,6 +31,7 @@ def _obstacle(fitted: Fitted) -> str | None:
         "no lagged outcome": not sample.dynamic,
         "no further effects but trends": trends and not further_effects(fitted),
         "slopes that are all identified": not fitted.unidentified.any(),
+        "a covariance other than the jackknife": choice.kind != "jackknife",
         "clusters in one way at most": len(choice.groups) < 2 and choice.kind != "driscoll-kraay",
     }
     return next((need for need, is_met in obstacles.items() if not is_met), None)

@@ -7,7 +7,7 @@ from ifepanel._kernels.blas import single_blas_thread
 from ifepanel._kernels.layout import Layout
 from ifepanel._kernels.projection import Projector
 from ifepanel._kernels.solver import MAXITER, TOL, Solution, Solver, Stopping
-from ifepanel._kernels.team import using_cores
+from ifepanel._kernels.team import cores, using_cores
 
 __all__ = [
     "MAXITER",
@@ -17,6 +17,7 @@ __all__ = [
     "Solution",
     "Solver",
     "Stopping",
+    "cores",
     "single_blas_thread",
     "using_cores",
 ]

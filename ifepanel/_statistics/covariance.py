@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +19,7 @@ from ifepanel._statistics.tangent import count_parameters
 class Covariance:
     """A choice of estimator, and how tables name it.
 
-    ``groups`` holds one or two arrays of cluster codes, or for Driscoll-Kraay each row's
+    ``groups`` holds up to three arrays of cluster codes, or for Driscoll-Kraay each row's
     time step. ``use_t`` is None where the family decides. ``idle`` has the weight of each
     cluster's separated rows; clusters that have no others come last.
     """
@@ -30,6 +32,10 @@ class Covariance:
     small_sample: bool = True
     use_t: bool | None = None
     idle: tuple[Array, ...] = ()
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.kind in ("cluster", "jackknife")
 
 
 def covariance(at: Expansion, influence: Array, choice: Covariance) -> Array:
@@ -59,10 +65,10 @@ def _clustered(terms: Array, choice: Covariance) -> Array:
 
     if len(choice.groups) == 1:
         return one_way(choice.groups[0])
-    first, second = choice.groups
-    return _without_negative_variance(
-        one_way(first) + one_way(second) - one_way(crossed(first, second))
-    )
+    # Each pair of rows that share any cluster counts once, by inclusion and exclusion.
+    sets = [own for k in (1, 2, 3) for own in itertools.combinations(choice.groups, k)]
+    parts = [-((-1) ** len(own)) * one_way(functools.reduce(crossed, own)) for own in sets]
+    return _without_negative_variance(np.sum(parts, axis=0))
 
 
 def _by_period(terms: Array, steps: Array, maxlags: int) -> Array:
@@ -129,10 +135,10 @@ def _without_negative_variance(matrix: Array) -> Array:
     # In correlation form, so that the repair does not depend on the regressors' units.
     size = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
     values, vectors = np.linalg.eigh(matrix / size / size[:, None])
-    if not values.min() < -1e-10:
+    if not values.min(initial=0) < -1e-10:
         return matrix
     warn(
-        "The two-way clustered covariance was not positive semi-definite, so its negative "
+        "The multi-way clustered covariance was not positive semi-definite, so its negative "
         "eigenvalues were set to zero. There may be too few clusters: cluster one way."
     )
     return (vectors * np.maximum(values, 0)) @ vectors.T * size * size[:, None]

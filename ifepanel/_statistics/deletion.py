@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ifepanel._arrays import Array, group_sums
+from ifepanel._panel import Panel
 from ifepanel._statistics.bootstrap import report_failures
+from ifepanel._statistics.covariance import Covariance
 from ifepanel._statistics.effects import Effects, expand_sums
 from ifepanel._statistics.expansion import Expansion
 from ifepanel._statistics.parallel import Workers, run_batches
@@ -49,11 +51,48 @@ def rescaled(jackknife: Array, linear: Array, groups: Array) -> Array:
     How the clusters were dealt moves the jackknife and its ``linear`` approximation
     alike, and the approximation can also be had without dealing.
     """
-    if groups.max() + 1 == len(groups):
-        return jackknife
     grouped = np.diag(_spread(group_sums(groups, linear)))
     ratio = np.sqrt(np.diag(jackknife) / np.where(grouped > 0, grouped, np.inf))
     return _spread(linear) * np.outer(ratio, ratio)
+
+
+def _totals(effects: Effects | None, at: Expansion) -> tuple[Array, list[Array]]:
+    """Return the slopes and the effects' sums in the whole sample, and each row's effects."""
+    terms = (
+        effects.terms(at.panel.x, at.index, at.theta.slopes, at.panel.weights) if effects else []
+    )
+    values = [term.values for term in terms]
+    return np.append(at.theta.slopes, [own.sum() for own in values]), values
+
+
+def _without_each(job: _Job, whole: Array, weights: Array, workers: Workers) -> Array:
+    """Return the estimates without each group, the sums scaled to the whole sample's weight.
+
+    Groups that hold only separated rows come last in ``weights``, and need no refit.
+    """
+    count = int(job.groups.max()) + 1
+    parts = run_batches(_run_batch, job, count, len(job.groups), workers, "Jackknife")
+    status, values = (np.concatenate(own) for own in zip(*parts, strict=True))
+    values = np.vstack([values, np.tile(whole, (len(weights) - count, 1))])
+    values[:, job.refitter.layout.k :] /= 1 - weights[:, None] / weights.sum()
+    good = report_failures(status, "fits without one cluster")
+    return values[np.append(good, np.arange(count, len(weights)))]
+
+
+def _cluster_weights(panel: Panel, codes: Array, idle: Array) -> Array:
+    weights = np.bincount(codes, panel.weights, len(idle)) + idle
+    return weights[weights > 0]
+
+
+def plain_jackknife(
+    refitter: Refitter, at: Expansion, choice: Covariance, effects: Effects | None, workers: Workers
+) -> Array:
+    """Return CRV3, centred at the estimates: for the slopes, and then the effects' sums."""
+    codes, whole = choice.groups[0], _totals(effects, at)[0]
+    weights = _cluster_weights(at.panel, codes, choice.idle[0])
+    weights = weights if effects else weights[: codes.max() + 1]
+    errors = _without_each(_Job(refitter, codes, effects), whole, weights, workers) - whole
+    return errors.T @ errors * (len(weights) - choice.small_sample) / len(errors)
 
 
 def deletion_covariance(
@@ -69,30 +108,20 @@ def deletion_covariance(
     ``clusters`` holds the rows' codes, and the weight of each cluster's separated rows.
     Those have no effect, but how many of them were sampled moves an average.
     """
-    (codes, idle), panel, slopes = clusters, at.panel, at.theta.slopes
-    used, influence = int(codes.max()) + 1, at.slope_influence()
-    weights = np.bincount(codes, panel.weights, len(idle)) + idle
+    codes, k, influence = clusters[0], len(at.theta.slopes), at.slope_influence()
+    weights, (whole, values) = _cluster_weights(at.panel, *clusters), _totals(effects, at)
     groups = dealt(np.bincount(codes, at.weight * (influence * at.x).sum(axis=1)), most)
-    count, only_idle = groups.max() + 1, np.flatnonzero(idle[used:]) + used
-    groups = np.append(groups, count + np.arange(len(only_idle)))
-    weights = np.append(weights[:used], weights[only_idle])
-
-    job = _Job(refitter, groups[codes], effects)
-    parts = run_batches(_run_batch, job, count, len(codes), workers, "Jackknife")
-    status, values = (np.concatenate(own) for own in zip(*parts, strict=True))
-    terms = list(effects.terms(panel.x, at.index, slopes, panel.weights)) if effects else []
-    whole = np.append(slopes, [term.values.sum() for term in terms])
-    values = np.vstack([values, np.tile(whole, (len(only_idle), 1))])
-    values[:, len(slopes) :] /= 1 - np.bincount(groups, weights)[:, None] / weights.sum()
-    values = values[np.append(report_failures(status, "fits without one cluster"), groups[used:])]
-    jackknife = _spread(values) * (len(np.unique(groups)) - 1) / len(values)
-    if count == used:
+    job, only_idle = _Job(refitter, groups[codes], effects), len(weights) - len(groups)
+    groups = np.append(groups, groups.max() + 1 + np.arange(only_idle))
+    left_out = _without_each(job, whole, np.bincount(groups, weights), workers)
+    jackknife = _spread(left_out) * groups.max() / len(left_out)
+    if groups.max() + 1 == len(groups):
         return jackknife
-
     rows = influence * at.score[:, None]
     if effects:
-        own = expand_sums(effects, at)[1] * at.score[:, None]
-        rows = np.hstack([rows, own + np.transpose([term.values for term in terms])])
-    linear = np.vstack([group_sums(codes, rows), np.zeros((len(only_idle), len(whole)))])
-    linear[:, len(slopes) :] -= np.outer(weights / weights.sum(), whole[len(slopes) :])
+        rows = np.hstack(
+            [rows, expand_sums(effects, at)[1] * at.score[:, None] + np.transpose(values)]
+        )
+    linear = np.vstack([group_sums(codes, rows), np.zeros((only_idle, len(whole)))])
+    linear[:, k:] -= np.outer(weights / weights.sum(), whole[k:])
     return rescaled(jackknife, linear, groups)
