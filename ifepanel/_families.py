@@ -1,4 +1,4 @@
-"""The four outcome laws, as functions of the index z."""
+"""The outcome laws, as functions of the index z."""
 
 from __future__ import annotations
 
@@ -18,7 +18,8 @@ class Family(ABC):
     """An outcome law. Its compiled loss is the function of the same name in ``_kernels.losses``."""
 
     name: str
-    binary = False
+    bounded = False  # whether the mean lies between 0 and 1
+    binary = False  # whether the outcome is 0 or 1, so that its mean fixes its law
     dispersed = False  # whether the variance is a parameter of its own
     default_penalty = 0.0
     # Outcomes that only an infinite index fits perfectly.
@@ -26,6 +27,10 @@ class Family(ABC):
     # A Newton step may move an index by radius * (1 + slack * depth), where depth is
     # its distance from the ``centre``, beyond the first ``free`` units.
     radius, slack, free = np.inf, 0.0, 0.0
+
+    @property
+    def fractional(self) -> bool:
+        return self.bounded and not self.binary
 
     @abstractmethod
     def mean(self, z: Array) -> Array: ...
@@ -73,7 +78,7 @@ class Family(ABC):
 
 
 class _Binary(Family):
-    binary = True
+    bounded = binary = True
     default_penalty = 0.1
     extremes = (0.0, 1.0)
     radius, slack = 2.5, 0.25
@@ -196,4 +201,35 @@ class Linear(Family):
         return float(np.mean(y - offset))
 
 
-FAMILIES: dict[str, Family] = {f.name: f for f in (Logit(), Probit(), Poisson(), Linear())}
+class _Fractional(_Binary):
+    """Papke and Wooldridge's quasi-likelihood of a share, which is also that of a binomial."""
+
+    binary = False
+
+    def loglike(self, y: Array, loss: float, weights: Array | None) -> float:
+        return -loss - self.saturated_loss(y, weights)
+
+    def saturated_loss(self, y: Array, weights: Array | None) -> float:
+        return _total(special.entr(y) + special.entr(1 - y), weights)
+
+
+class FractionalLogit(_Fractional, Logit):
+    name = "fractional logit"
+
+    def score(self, y: Array, z: Array) -> Array:
+        return y * special.expit(-z) - (1 - y) * special.expit(z)
+
+
+class FractionalProbit(_Fractional, Probit):
+    name = "fractional probit"
+
+    def score(self, y: Array, z: Array) -> Array:
+        return y * _mills(z) - (1 - y) * _mills(-z)
+
+
+# Those that a user chooses. The outcome decides whether a logit or probit is fractional.
+FAMILY_NAMES = ["logit", "probit", "poisson", "linear"]
+FAMILIES: dict[str, Family] = {
+    own.name: own
+    for own in (Logit(), Probit(), Poisson(), Linear(), FractionalLogit(), FractionalProbit())
+}

@@ -59,7 +59,7 @@ class IFEModel(Storable, LikelihoodModel):
     ----------
     endog : array_like
         The outcome, one value for each of the n rows.
-    exog : array_like
+    exog : array_like or None
         The regressors, n x K. No intercept is added.
     entity, time : array_like
         Each row's labels, of any type. They may be left out if ``exog`` has an
@@ -74,6 +74,8 @@ class IFEModel(Storable, LikelihoodModel):
         Poisson only: its log is added to the index.
     weights : array_like, optional
         Each row's log-likelihood is multiplied by its weight. Their scale does not matter.
+    trials : array_like, optional
+        Logit and probit only: the outcome is a number of successes out of this many.
     missing : {"drop", "raise"}
         Whether rows with missing values are dropped and counted, or refused.
 
@@ -102,6 +104,7 @@ class IFEModel(Storable, LikelihoodModel):
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        trials: Any = None,
         missing: str = "drop",
     ) -> None:
         if not (isinstance(n_factors, str) and n_factors in ("auto", "test")):
@@ -109,7 +112,7 @@ class IFEModel(Storable, LikelihoodModel):
         check_flag("entity_effects", entity_effects)
         check_flag("time_effects", time_effects)
         structure = Structure(n_factors, bool(entity_effects), bool(time_effects))
-        options = RowOptions(entity, time, offset, exposure, weights)
+        options = RowOptions(entity, time, offset, exposure, weights, trials)
         self._read(request.from_arrays(endog, exog, options, structure), missing)
 
     @classmethod
@@ -123,6 +126,7 @@ class IFEModel(Storable, LikelihoodModel):
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        trials: Any = None,
         subset: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
@@ -146,6 +150,8 @@ class IFEModel(Storable, LikelihoodModel):
             Poisson only: its log is added to the index.
         weights : str or array_like, optional
             Each row's log-likelihood is multiplied by its weight. Their scale does not matter.
+        trials : str or array_like, optional
+            Logit and probit only: the outcome is a number of successes out of this many.
         subset : array_like, optional
             A mask or index labels. As in statsmodels, the data are cut before anything else.
         missing : {"drop", "raise"}
@@ -171,7 +177,7 @@ class IFEModel(Storable, LikelihoodModel):
             eval_env = patsy.EvalEnvironment([eval_env] if isinstance(eval_env, Mapping) else [])
         environment = patsy.EvalEnvironment.capture(eval_env, reference=1)
         namespace = environment.with_outer_namespace({"np": np}).namespace
-        options = RowOptions(entity, time, offset, exposure, weights)
+        options = RowOptions(entity, time, offset, exposure, weights, trials)
         model = cls.__new__(cls)
         model._read(request.from_formula(formula, data, options, subset, namespace), missing)
         return model
@@ -217,7 +223,7 @@ class IFEModel(Storable, LikelihoodModel):
 
     @classmethod
     def _from_parts(cls, *parts: Any) -> IFEModel:
-        kind = next(kind for kind in _MODELS if kind._family == parts[0].family)
+        kind = next(kind for kind in _MODELS if parts[0].family.endswith(kind._family))
         model = kind.__new__(kind)
         model._attach(*parts)
         return model
@@ -255,19 +261,19 @@ class IFEModel(Storable, LikelihoodModel):
         method : {"newton", "gradient"}
             Damped Newton, or the paper's unpenalised gradient descent.
         penalty : float, optional
-            By default 0.1 for logit and probit and 0 otherwise. Where Poisson effects
-            diverge at the default, a light penalty is chosen, with a warning.
+            By default 0.1 for logit and probit and 0 otherwise. A share's is less, as
+            it varies less. Where effects diverge at 0, a light penalty is chosen, with a warning.
         n_starts : int, optional
             By default the fit searches for the best optimum, for as long as its starts
             disagree. A number asks for the nuclear-norm start and that many less one
             random ones. Gradient descent does not search.
         start_params : array_like, optional
             Slopes from which the first start is made.
-        cov_type : {"nonrobust", "robust", "HC0", "HC1", "cluster", "driscoll-kraay"}
-            The covariance of the slopes and of the partial effects. With weights the
-            default is "robust".
-        groups : str, array_like or a pair of them, optional
-            One or two cluster variables. By default the entity.
+        cov_type : {"nonrobust", "robust", "HC0", "HC1", "cluster", "jackknife", "driscoll-kraay"}
+            The covariance of the slopes and of the partial effects. With weights or a
+            share the default is "robust". "jackknife" refits without each cluster (CRV3).
+        groups : str, array_like or a list of up to three, optional
+            The cluster variables, or combinations such as ``"state^year"``. By default the entity.
         cov_kwds : dict, optional
             ``groups`` or, for Driscoll-Kraay, ``maxlags``; and ``use_correction``.
         use_t : bool, optional
@@ -293,7 +299,7 @@ class IFEModel(Storable, LikelihoodModel):
         """
         sample, asked = self._sample, self._sample.structure.n_factors
         options = SolverOptions(method, penalty, n_starts, maxiter, tol, rng)
-        settings, workers = options.settings(sample.family), Workers.checked(n_jobs, disp, "disp")
+        settings, workers = options.settings(sample.panel), Workers.checked(n_jobs, disp, "disp")
         choice = read_covariance(sample, self._source, cov_type, groups, cov_kwds, use_t)
         names = sample.design.names
         start = None if start_params is None else read_slopes(names, start_params, "start_params")
@@ -453,7 +459,8 @@ class IFEModel(Storable, LikelihoodModel):
 class IFELogit(IFEModel):
     """Logit with interactive fixed effects: P(y = 1) = 1 / (1 + exp(-z)).
 
-    It takes the arguments of :class:`IFEModel`. The outcome is 0/1 or boolean.
+    It takes the arguments of :class:`IFEModel`. The outcome is 0/1, a share
+    between 0 and 1, or with ``trials`` a number of successes.
     """
 
     _family = "logit"
@@ -462,7 +469,8 @@ class IFELogit(IFEModel):
 class IFEProbit(IFEModel):
     """Probit with interactive fixed effects: P(y = 1) is the normal distribution function at z.
 
-    It takes the arguments of :class:`IFEModel`. The outcome is 0/1 or boolean.
+    It takes the arguments of :class:`IFEModel`. The outcome is 0/1, a share
+    between 0 and 1, or with ``trials`` a number of successes.
     """
 
     _family = "probit"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
 from ifepanel._arrays import Array, renumber
@@ -43,6 +43,7 @@ class Panel:
     """Observed cells, sorted by entity and then period. Codes run from 0 without gaps.
 
     ``weights`` multiply each row's log-likelihood, and have mean one in the whole sample.
+    With ``trials``, the outcome is the share of successes, and the weights include them.
     """
 
     family: Family
@@ -57,6 +58,7 @@ class Panel:
     time_effects: bool = False
     weights: Array | None = None
     absorbed: tuple[Absorbed, ...] = ()
+    trials: Array | None = None
 
     @property
     def additive(self) -> bool:
@@ -71,6 +73,31 @@ class Panel:
         """The codes of every additive effect that gives each level a constant."""
         own = [self.entity] * self.entity_effects + [self.time] * self.time_effects
         return own + [effect.codes for effect in self.absorbed if effect.side is None]
+
+    @property
+    def penalty_unit(self) -> float:
+        """A share's variance within entities over a 0/1 outcome's: penalties shrink with it."""
+        if not self.family.fractional:
+            return 1.0
+        weights = self.weighted(np.ones(len(self.y)))
+        means = np.bincount(self.entity, weights * self.y) / np.bincount(self.entity, weights)
+        means = means[self.entity]
+        return float(weights @ (self.y - means) ** 2 / (weights @ (means * (1 - means)) + 1e-300))
+
+    def loglike(self, loss: float) -> float:
+        """Return the log-likelihood, given the loss measured from a perfect fit."""
+        value = self.family.loglike(self.y, loss, self.weights)
+        if self.trials is None or self.weights is None:
+            return value
+        own = self.weights / self.trials
+        successes, failures = self.y * self.trials, (1 - self.y) * self.trials
+        ways = -np.log(self.trials + 1) - special.betaln(successes + 1, failures + 1)
+        return float(value / own.mean() + ways @ own / own.mean())
+
+    @property
+    def binomial_scale(self) -> float:
+        """The variance of a row of weight one, over that of a single trial."""
+        return 1.0 if self.trials is None else float(self.weighted(1 / self.trials).mean())
 
     def weighted(self, values: Array) -> Array:
         """Multiply the last axis by the weights, if there are any."""
@@ -87,6 +114,7 @@ class Panel:
             time=self.time[rows],
             weights=None if self.weights is None else self.weights[rows],
             absorbed=tuple(effect.rows(rows) for effect in self.absorbed),
+            trials=None if self.trials is None else self.trials[rows],
         )
 
     def renumbered(self) -> Panel:
@@ -114,7 +142,7 @@ class Panel:
         if not self.family.extremes:
             return np.zeros(codes.max() + 1, dtype=bool)
         total = np.bincount(codes, y if keep is None else y * keep)
-        return (total == 0) | ((total == np.bincount(codes, keep)) & self.family.binary)
+        return (total == 0) | ((total == np.bincount(codes, keep)) & self.family.bounded)
 
     def varying_rows(self, y: Array, among: Array | None = None) -> Array:
         """Mask the rows that remain once no additive effect has a level that never varies."""

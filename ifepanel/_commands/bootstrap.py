@@ -125,29 +125,36 @@ def recursion_of(sample: Sample, effects: list[str]) -> Recursion | None:
     )
 
 
-def pearson_dispersion(fitted: Fitted) -> float:
-    panel = fitted.sample.panel
-    mean = np.exp(fitted.point.theta.index(panel))
-    squares = np.sum((panel.y - mean) ** 2 / np.maximum(mean, 1e-300))
-    return float(squares / (len(panel.y) - fitted.n_parameters))
-
-
-def _check_counts(fitted: Fitted) -> str | None:
-    """Refuse, or doubt, Poisson draws that would not resemble the data."""
-    panel, outcome = fitted.sample.panel, fitted.sample.outcome.name
-    if panel.family.name != "poisson":
+def overdispersion(panel: Panel, index: Array, n_parameters: int) -> float | None:
+    """Return the Pearson dispersion of counts, if it is plainly above one."""
+    if panel.family.name != "poisson" and panel.trials is None:
         return None
-    if (panel.y != np.round(panel.y)).any():
+    variance = panel.family.variance(index) / (1 if panel.trials is None else panel.trials)
+    squares, df_resid = (panel.y - panel.family.mean(index)) ** 2, len(index) - n_parameters
+    ratio = float(np.sum(squares / np.maximum(variance, 1e-300)) / df_resid)
+    return ratio if ratio > max(1.5, 1 + 5 * np.sqrt(2 / df_resid)) else None
+
+
+def lacks_a_law(panel: Panel) -> bool:
+    """Say whether the outcome is a share or a flow, of which the model gives only the mean."""
+    if panel.family.fractional:
+        return panel.trials is None
+    return panel.family.name == "poisson" and bool((panel.y % 1).any())
+
+
+def _check_law(fitted: Fitted, index: Array) -> str | None:
+    """Refuse, or doubt, draws that would not resemble the data."""
+    panel, outcome = fitted.sample.panel, fitted.sample.outcome.name
+    if lacks_a_law(panel):
         raise ValueError(
-            f"The bootstrap draws Poisson counts, but {outcome!r} has non-integer values. "
-            f"{USE_ROBUST}"
+            f"The bootstrap draws from the fitted law, but {outcome!r} has non-integer values, for "
+            f"which the model gives only a mean. {USE_ROBUST}"
         )
-    ratio, df_resid = pearson_dispersion(fitted), len(panel.y) - fitted.n_parameters
-    if ratio <= max(1.5, 1 + 5 * np.sqrt(2 / df_resid)):
+    if (ratio := overdispersion(panel, index, fitted.n_parameters)) is None:
         return None
     return (
-        f"{outcome!r} is overdispersed (Pearson dispersion {ratio:.3g}), but the bootstrap draws "
-        f"Poisson counts, so its intervals are too narrow. {USE_ROBUST}"
+        f"{outcome!r} is overdispersed (Pearson dispersion {ratio:.3g}), but the bootstrap's draws "
+        f"are not, so its intervals are too narrow. {USE_ROBUST}"
     )
 
 
@@ -178,10 +185,11 @@ def generating_model(panel: Panel, theta: Parameters, penalty: float | None) -> 
 
 def _draw(fitted: Fitted, plan: Plan, workers: Workers, effects: Effects | None) -> Draws:
     fitted.require_converged("The bootstrap")
+    fitted.require_slopes("The bootstrap")
     sample, theta, kind = fitted.sample, fitted.point.theta, fitted.covariance.kind
     panel, index, design = sample.panel, theta.index(sample.panel), design_effects(fitted)
     recursion = recursion_of(sample, design.names)
-    if doubt := _check_counts(fitted):
+    if doubt := _check_law(fitted, index):
         warn(doubt)
     if kind != "nonrobust" and not (kind == "robust" and sample.weights):
         warn(

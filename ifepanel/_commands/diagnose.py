@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._commands.bootstrap import recursion_of, serial_statistic
+from ifepanel._commands.bootstrap import lacks_a_law, recursion_of, serial_statistic
 from ifepanel._commands.fit import optima_of
 from ifepanel._commands.optima import closest_rival
 from ifepanel._commands.records import Fitted
@@ -82,10 +82,10 @@ class _Residuals:
 def _against_draws(fitted: Fitted, refitter: Refitter, options: SelectOptions) -> list[Check]:
     sample, panel = fitted.sample, fitted.sample.panel
     index = refitter.theta.index(panel)
-    flows = panel.family.name == "poisson" and bool((panel.y % 1).any())
-    law: Law = fitted_law(panel, index, fitted.scale)
-    if flows:
-        law = dependent_law(panel, index, sample.steps, len(index) - fitted.n_parameters)
+    if flows := lacks_a_law(panel):
+        law: Law = dependent_law(panel, index, sample.steps, len(index) - fitted.n_parameters)
+    else:
+        law = fitted_law(panel, index, fitted.scale)
     statistic = _Residuals(panel, serial_statistic(sample))
     job = Job(
         refitter=refitter,
@@ -107,9 +107,11 @@ def _against_draws(fitted: Fitted, refitter: Refitter, options: SelectOptions) -
         serial = _check("serial correlation", seen[0], usual[0], alarm, detail, _USE_ROBUST)
     if panel.family.binary:
         return [serial, _skipped("dispersion", "a binary outcome's mean fixes its variance")]
+    if flows and panel.family.fractional:
+        return [serial, _skipped("dispersion", "the model assumes no variance for a share")]
     detail = "variation of the entities' variances, and that in draws with one variance"
     if not panel.family.dispersed:
-        detail = "Pearson dispersion" + (" of a flow" if flows else ", and that of Poisson draws")
+        detail = "Pearson dispersion" + (" of a flow" if flows else ", and that of the draws")
     alarm = flows or scores[1] > _STANDARD_SCORE
     return [
         serial,

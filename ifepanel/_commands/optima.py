@@ -25,7 +25,7 @@ def closest_rival(fitted: Fitted, optima: Optima | None) -> tuple[float, float, 
     moves = np.nan_to_num(np.abs(optima.slopes - fitted.slopes.uncorrected) / errors)
     # A run that was cut off on its way is no rival, unless it already fits better.
     near = np.where(optima.converged, gaps < _NEARLY, gaps < -1e-3)
-    rivals = np.flatnonzero(near & (moves.max(axis=1) > _OTHER_SLOPES))
+    rivals = np.flatnonzero(near & (moves.max(axis=1, initial=0) > _OTHER_SLOPES))
     if not len(rivals):
         return None
     best = rivals[np.argmin(gaps[rivals])]

@@ -31,8 +31,7 @@ class Point:
 
     @classmethod
     def of(cls, panel: Panel, solution: Solution) -> Point:
-        llf = panel.family.loglike(panel.y, solution.loss, panel.weights)
-        return cls(solution.theta, llf, profile.objective(panel, solution))
+        return cls(solution.theta, panel.loglike(solution.loss), profile.objective(panel, solution))
 
 
 @dataclass(frozen=True)
@@ -154,6 +153,10 @@ class Fitted:
     def freedom(self) -> Freedom:
         self.kept.freedom = self.kept.freedom or freedom_of(self.sample, self.point.theta)
         return self.kept.freedom
+
+    def require_slopes(self, need: str) -> None:
+        if not self.slopes.names:
+            raise ValueError(f"{need} needs regressors, and this model has none.")
 
     def require_converged(self, need: str) -> None:
         if not self.slopes.converged:

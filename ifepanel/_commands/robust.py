@@ -42,7 +42,7 @@ _FEWEST_PERIODS = 2.0  # independent ones, for each parameter of an entity
 def _steadied(fitted: Fitted) -> tuple[Parameters, Settings]:
     """Return the estimate that is corrected: a Newton fit, for binary factors at ``PENALTY``."""
     panel, theta, settings = fitted.sample.panel, fitted.point.theta, fitted.settings
-    least = PENALTY if panel.family.binary and settings.rank else 0.0
+    least = PENALTY * panel.penalty_unit if panel.family.bounded and settings.rank else 0.0
     if settings.method == "newton" and settings.penalty >= least:
         return theta, settings
     doubtful = fitted.optima is not None and len(fitted.optima.runs) > 1
@@ -93,8 +93,9 @@ def _by_draws(
 ) -> tuple[Debiased, _Account]:
     sample, panel, settings = fitted.sample, fitted.sample.panel, refitter.settings
     recursion = recursion_of(sample, [])
-    shrunk = panel.family.binary and settings.rank and settings.penalty < DRAW_PENALTY
-    theta = generating_model(panel, refitter.theta, DRAW_PENALTY if shrunk else None)
+    heavier = DRAW_PENALTY * panel.penalty_unit
+    shrunk = panel.family.bounded and settings.rank and settings.penalty < heavier
+    theta = generating_model(panel, refitter.theta, heavier if shrunk else None)
     law = dependent_law(panel, at.index, sample.steps, len(panel.y) - fitted.n_parameters)
     job = Job(replace(refitter, theta=theta), law, plan.seed, recursion)
     errors = "independent errors, since the periods have no order"
@@ -106,7 +107,7 @@ def _by_draws(
         law = calibrated(job, law, at.index, workers)
         errors = f"errors that are AR(1) at {law.rho:.2f} within entities, to match the residuals"
     found = by_draws(replace(job, law=law), at, effects, plan.reps, workers)
-    source = f"a fit at penalty {DRAW_PENALTY:g}" if shrunk else "the fit"
+    source = f"a fit at penalty {heavier:.3g}" if shrunk else "the fit"
     return found, _Account(
         how=(
             f"The bias comes from {plan.reps} draws from {source}, with {errors}. The slopes are "
@@ -146,7 +147,7 @@ def _debias(
 ) -> tuple[Debiased, _Account]:
     # Otherwise the bias is nil or small; and no simple law gives draws like real flows.
     linear_factors = at.panel.family.dispersed and refitter.settings.rank > 0
-    if not (at.panel.family.binary or fitted.sample.dynamic or linear_factors):
+    if not (at.panel.family.bounded or fitted.sample.dynamic or linear_factors):
         return _by_formula(fitted, at, effects)
     try:
         return _by_draws(fitted, refitter, at, effects, plan, workers)
@@ -163,7 +164,7 @@ def _clusters(fitted: Fitted) -> Covariance:
             "The robust correction takes entities as independent given the factors, so it does not "
             "keep the Driscoll-Kraay covariance. Cluster by entity and period, or use 'analytical'."
         )
-    if choice.kind != "cluster":
+    if not choice.is_clustered:
         return read_clusters(fitted.sample, None, None)
     return replace(choice, idle=choice.idle or tuple(np.zeros(g.max() + 1) for g in choice.groups))
 
@@ -195,8 +196,8 @@ def _estimate(fitted: Fitted, plan: Plan, workers: Workers, custom: Custom | Non
     )
     of_slopes, of_sums = covariances(np.asarray(jackknife), found, at, effects)
 
-    by, count = clusters.description.removeprefix("clustered by "), clusters.n_clusters or 0
-    refitted = f"The model was refitted at penalty {settings.penalty:g}. "
+    by, count = clusters.description.partition(" by ")[2], clusters.n_clusters or 0
+    refitted = f"The model was refitted at penalty {settings.penalty:.3g}. "
     grouped = f", in {plan.reps} groups" * (count > plan.reps)
     method = (
         f"{refitted * (settings.penalty != fitted.settings.penalty)}{account.how} Standard errors "
@@ -207,9 +208,7 @@ def _estimate(fitted: Fitted, plan: Plan, workers: Workers, custom: Custom | Non
     facts = {"Covariance": f"jackknife by {by}", "Clusters": f"{count}", **account.facts}
     if settings.rank:
         facts["Penalty"] = f"{settings.penalty:.4g}"
-    few = _lost(names, found, of_slopes) or few_clusters(
-        at, at.slope_influence(), clusters.groups, names
-    )
+    few = _lost(names, found, of_slopes) or few_clusters(at, clusters.groups, names)
     labels: dict[str, Any] = {"correction": "robust", "plan": plan, "n_failed": found.n_failed}
     labels |= {
         "df": count - 1,

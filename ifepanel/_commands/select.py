@@ -97,8 +97,8 @@ def check_for_a_factor(
 
 def testing_penalty(sample: Sample, noise: float) -> float:
     """Return the test's penalty, in the units of a model whose dispersion is ``noise``."""
-    if sample.panel.family.binary:
-        return _TEST_PENALTY
+    if sample.panel.family.bounded:
+        return _TEST_PENALTY * sample.panel.penalty_unit
     return light_penalty(sample.panel.family, noise)
 
 

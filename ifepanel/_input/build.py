@@ -56,7 +56,7 @@ def build_sample(request: Request, family: Family, missing: str) -> Sample:
 def _drop_separated(
     request: Request, family: Family, ids: Ids, evaluated: Evaluated, rows: Array
 ) -> Cells:
-    y = read_outcome(request, family, evaluated, rows)
+    family, y = read_outcome(request, family, evaluated, rows)
     cells = assemble(request, family, ids, evaluated, rows, y)
     keep = unseparated(cells.panel)
     if not keep.any():
@@ -120,6 +120,7 @@ def _unfitted(
         entity=locate(sides[0].labels, request.entity.iloc[rows]),
         time=locate(sides[1].labels, request.time.iloc[rows]),
         weights=None,
+        trials=None,
         absorbed=tuple(effect.read(request.groups, terms, rows) for effect in cells.effects),
     )
 
@@ -136,9 +137,7 @@ def _separated(request: Request, complete: Complete, cells: Cells, columns: Colu
         if len(complete.rows) > len(cells.rows)
         else cells.rows[:0]
     )
-    weights = np.ones(len(rows))
-    if request.weights is not None:
-        weights = numbers(request.weights, "weights")[rows] / cells.mean_weight
+    weights = request.row_weights(rows) / cells.mean_weight
     ids = {str(own.name): own for own in (request.entity, request.time)}
     return Separated(rows, weights, take({**columns, **ids}, rows))
 
@@ -204,6 +203,7 @@ def _label(
         offset_terms=[request.expressions[code] for code in request.offset_terms],
         effects=cells.effects,
         weights=None if request.weights is None else str(request.weights.name or "weights"),
+        trials=None if request.trials is None else str(request.trials.name or "trials"),
         entities=sides[0],
         periods=sides[1],
         calendar=calendar,

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._families import Family
+from ifepanel._families import FAMILIES, Family
 from ifepanel._input.data.columns import numbers, require_finite
 from ifepanel._input.design.absorbed import Effect, learn_effect
 from ifepanel._input.formula.evaluation import Term
@@ -36,35 +37,68 @@ def one_column(term: Term, rows: Array, role: str) -> Array:
     return numbers(values, term.expression.name)
 
 
-def read_outcome(request: Request, family: Family, evaluated: Evaluated, rows: Array) -> Array:
+def _shares_of_trials(request: Request, family: Family, y: Array, rows: Array) -> Array:
+    assert request.trials is not None
+    if not family.bounded:
+        raise ValueError("trials applies only to logit and probit. For counts, use exposure.")
+    trials = numbers(request.trials, "trials")[rows]
+    if (bad := (y < 0) | (y > trials) | (y % 1 > 0)).any():
+        raise ValueError(
+            f"With trials=, the outcome {request.outcome.name!r} must be a whole number of "
+            f"successes, at most the trials. It is not in {bad.sum():,} rows, such as "
+            f"{listed(request.frame.index[rows[bad][:3]])}. For a share, pass the trials as "
+            "weights=."
+        )
+    return y / trials
+
+
+def _outside_the_range(name: str, family: Family, y: Array) -> ValueError:
+    values = np.unique(y)
+    remedy = f"Recode it, for example as I({name} == {values[-1]:g})."
+    if len(values) > 2:
+        remedy = (
+            f"If it is in per cent, write I({name} / 100). For successes out of a number, pass "
+            "trials=. Ordered outcomes are not supported: use IFELinear, or a threshold such as "
+            f"I({name} > {values[0]:g})."
+        )
+    return ValueError(
+        f"The outcome {name!r} must be coded 0/1, or be a share between 0 and 1, for a "
+        f"{family.name} model, but takes values from {values[0]:g} to {values[-1]:g}. {remedy}"
+    )
+
+
+def read_outcome(
+    request: Request, family: Family, evaluated: Evaluated, rows: Array
+) -> tuple[Family, Array]:
+    """Return the outcome, and the family that it makes of the one asked for."""
     name, index = request.outcome.name, request.frame.index
-    y = one_column(relearned(evaluated.outcome, evaluated, index, rows), rows, "outcome")
-    require_finite(y, name, index, rows)
+    term = relearned(evaluated.outcome, evaluated, index, rows)
+    kind: Any = term.values.dtype
+    if (
+        getattr(kind, "ordered", False)
+        and len(kind.categories) > 2
+        and kind.categories.dtype.kind not in "iuf"
+    ):
+        raise ValueError(
+            f"{name!r} is an ordered outcome, which ifepanel does not support. Use a threshold, or "
+            "statsmodels' OrderedModel without factors."
+        )
+    require_finite(y := one_column(term, rows, "outcome"), name, index, rows)
+    y = y if request.trials is None else _shares_of_trials(request, family, y, rows)
     least, most = y.min(), y.max()
     if least == most:
         raise ValueError(
             f"The outcome {name!r} is constant ({y[0]:g}), so there is nothing to fit."
         )
-    if family.binary and not ((y == 0) | (y == 1)).all():
-        values = np.unique(y)
-        remedy = f"Recode it, for example as I({name} == {most:g})."
-        if len(values) > 2 and least >= 0 and most <= 1:
-            remedy = (
-                "It looks like a share. Use IFELinear, or IFEPoisson with cov_type='robust'; for "
-                "successes out of trials, IFEPoisson with the trials as exposure=."
-            )
-        elif len(values) > 2:
-            remedy = f"Use IFEPoisson or IFELinear, or a threshold such as I({name} > {least:g})."
-        raise ValueError(
-            f"The outcome {name!r} must be coded 0/1 for a {family.name} model, but takes the "
-            f"values {listed(values)}. {remedy}"
-        )
+    if family.bounded and (least < 0 or most > 1):
+        raise _outside_the_range(name, family, y)
     if family.name == "poisson" and least < 0:
         raise ValueError(
             f"The outcome {name!r} is negative in {(y < 0).sum():,} rows, which a Poisson model "
             "does not allow. Recode those rows, or use IFELinear."
         )
-    return y
+    fractional = family.bounded and (request.trials is not None or ((y > 0) & (y < 1)).any())
+    return FAMILIES[f"fractional {family.name}"] if fractional else family, y
 
 
 def assemble(
@@ -77,8 +111,8 @@ def assemble(
         require_finite(values := one_column(terms[code], rows, "offset"), code, index, rows)
         offset += values
     weights, mean_weight = None, 1.0
-    if request.weights is not None:
-        weights = numbers(request.weights, "weights")[rows]
+    if request.multipliers:
+        weights = request.row_weights(rows)
         mean_weight = float((weights / weights.max()).mean() * weights.max())
         weights = weights / mean_weight
     columns = {"entity": request.entity, "time": request.time}
@@ -100,6 +134,9 @@ def assemble(
         time_effects=structure.time_effects,
         weights=weights,
         absorbed=tuple(absorbed for _, absorbed in effects),
+        trials=None
+        if request.trials is None
+        else numbers(request.trials, "trials")[rows].astype(np.int64),
     )
     if len(rows) < len(index):
         panel = panel.renumbered()

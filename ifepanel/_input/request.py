@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ class RowOptions:
     offset: Any = None
     exposure: Any = None
     weights: Any = None
+    trials: Any = None
 
     @property
     def offsets(self) -> dict[str, Any]:
@@ -58,6 +59,7 @@ class Request:
     time: pd.Series
     offsets: dict[str, pd.Series]
     weights: pd.Series | None
+    trials: pd.Series | None
     formula: str | None = None
     lags: list[Lag] = field(default_factory=list)
     offset_terms: list[str] = field(default_factory=list)
@@ -65,11 +67,8 @@ class Request:
     groups: dict[str, pd.Series] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not self.terms:
-            raise ValueError(
-                "The model has no regressors, and ifepanel estimates slopes. Give at least one. "
-                "To see the factors alone, write 'y ~ 1 | factors(R)', without additive effects."
-            )
+        if not (self.terms or self.effects or self.structure != Structure()):
+            raise ValueError("The model has no regressors, effects or factors. Give at least one.")
         if not len(self.frame):
             raise ValueError("The data have no rows.")
         if self.entity.name == self.time.name:
@@ -81,6 +80,18 @@ class Request:
     def factors(self) -> list[str]:
         """The code of the expressions that the regressors are made of."""
         return list(dict.fromkeys(code for term in self.terms for code in term))
+
+    @property
+    def multipliers(self) -> dict[str, pd.Series]:
+        """The weights and the trials, by which a row's log-likelihood is multiplied."""
+        given = {"weights": self.weights, "trials": self.trials}
+        return {role: column for role, column in given.items() if column is not None}
+
+    def row_weights(self, rows: Array | slice) -> Array:
+        product = np.ones(len(self.frame))[rows]
+        for role, column in self.multipliers.items():
+            product *= numbers(column, str(column.name or role))[rows]
+        return product
 
     def offset_names(self) -> dict[str, str | None]:
         """Name the offsets that are columns of the data, which new data can then supply."""
@@ -145,6 +156,7 @@ def _row_options(frame: pd.DataFrame, options: RowOptions) -> dict[str, Any]:
         "time": read_id(frame, options.time, "time"),
         "offsets": read_offsets(frame, options.offsets),
         "weights": None if options.weights is None else aligned(frame, options.weights, "weights"),
+        "trials": None if options.trials is None else aligned(frame, options.trials, "trials"),
     }
 
 
@@ -192,6 +204,8 @@ def from_formula(
     reader = Reader(frame, namespace)
     shifts = {} if reader.defines("offset") else {t: _offset_code(t) for t in parsed.terms}
     terms = [term for term in parsed.terms if not shifts.get(term)]
+    if terms == [()] and (parsed.effects or replace(parsed.structure, n_factors=0) != Structure()):
+        terms = []  # y ~ 1 | firm has no regressors
     offset_terms = [code for code in shifts.values() if code]
     codes = [code for term in terms for code in term] + offset_terms
     codes += [code for effect in parsed.effects for code in effect.covariates]
@@ -240,6 +254,7 @@ def regressor_frame(exog: Any) -> pd.DataFrame:
 
 
 def from_arrays(endog: Any, exog: Any, options: RowOptions, structure: Structure) -> Request:
+    exog = np.zeros((len(endog), 0)) if exog is None else exog
     frame = regressor_frame(exog)
     if not isinstance(exog, pd.Series | pd.DataFrame | Mapping) and not hasattr(exog, "dataframe"):
         given = (endog, options.entity, options.time)

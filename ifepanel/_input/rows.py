@@ -66,7 +66,9 @@ def number_ids(request: Request) -> Ids:
             raise ValueError(
                 f"The data have {len(repeats):,} duplicate ({request.entity.name}, "
                 f"{request.time.name}) pairs, such as {listed(list(dict.fromkeys(pairs))[:3])}. "
-                "Each pair needs one row: drop or aggregate the others."
+                "Each pair needs one row. Collapse them, as in data.groupby([entity, time], "
+                "as_index=False).agg(y=('y', 'sum'), n=('y', 'size'), x=('x', 'mean')). Then pass "
+                "trials='n' for a 0/1 outcome, or take the outcome's mean and pass weights='n'."
             )
     return Ids(entity, time, entities, periods, read_calendar(periods), order)
 
@@ -123,17 +125,16 @@ def _warn_of_filled_rows(terms: list[Term], evaluated: Evaluated, used: Array) -
 
 
 def _read_weights(request: Request) -> Array:
-    if request.weights is None:
-        return np.ones(len(request.frame), dtype=bool)
-    name = str(request.weights.name or "weights")
-    weights = numbers(request.weights, name)
-    for kind, bad in (("negative", weights < 0), ("infinite", np.isinf(weights))):
-        if bad.any():
+    for role, column in request.multipliers.items():
+        values = numbers(column, name := str(column.name or role))
+        faults = {"negative": values < 0, "infinite": np.isinf(values)}
+        faults["not whole numbers"] = (np.nan_to_num(values) % 1 > 0) & (role == "trials")
+        for kind, bad in ((kind, bad) for kind, bad in faults.items() if bad.any()):
             raise ValueError(
-                f"The weights in {name!r} are {kind} in {bad.sum():,} rows, such as "
+                f"The {role} in {name!r} are {kind} in {bad.sum():,} rows, such as "
                 f"{listed(request.frame.index[bad][:3])}. Recode or remove them."
             )
-    return weights
+    return request.row_weights(slice(None))
 
 
 def drop_incomplete(request: Request, ids: Ids, evaluated: Evaluated, missing: str) -> Complete:
@@ -144,8 +145,7 @@ def drop_incomplete(request: Request, ids: Ids, evaluated: Evaluated, missing: s
     for term in terms[1:]:
         predictable &= ~term.missing
     usable = predictable & ~evaluated.outcome.missing & ~np.isnan(weights)
-    if request.weights is not None:
-        options.append((str(request.weights.name or "weights"), request.weights))
+    options += [(str(column.name or role), column) for role, column in request.multipliers.items()]
     if (lost := ~usable & ~evaluated.no_lag).any():
         names = _culprits(terms, evaluated, lost)
         names += [name for name, column in options if column[lost].isna().any()]
@@ -158,7 +158,8 @@ def drop_incomplete(request: Request, ids: Ids, evaluated: Evaluated, missing: s
     used = usable & (weights > 0)
     if zero_weight := int(np.count_nonzero(usable & ~used)):
         warn(
-            f"{zero_weight:,} of {n:,} rows have a zero weight, and were dropped.",
+            f"{zero_weight:,} of {n:,} rows have a zero "
+            f"weight{' or no trials' * (request.trials is not None)}, and were dropped.",
             DroppedRowsWarning,
         )
     if not used.any():

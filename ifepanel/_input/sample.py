@@ -9,6 +9,7 @@ import pandas as pd
 
 from ifepanel._arrays import Array
 from ifepanel._changes import Changes
+from ifepanel._families import FAMILIES
 from ifepanel._input.data.calendars import REMEDY, Calendar, unordered_message
 from ifepanel._input.design.absorbed import Effect
 from ifepanel._input.design.changes import Seen, build_changes, plan_changes
@@ -89,6 +90,7 @@ class Sample:
     offset_terms: list[Expression] = field(default_factory=list)
     effects: list[Effect] = field(default_factory=list)
     weights: str | None = None
+    trials: str | None = None
     feedback: list[Feedback] = field(default_factory=list)
 
     @property
@@ -107,6 +109,10 @@ class Sample:
     @property
     def steps(self) -> Array | None:
         return self.calendar.periods if self.calendar else None
+
+    @property
+    def is_share(self) -> bool:
+        return FAMILIES[self.family].fractional and not self.trials
 
     @property
     def dynamic(self) -> bool:

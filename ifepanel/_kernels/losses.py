@@ -151,4 +151,51 @@ def linear(
     return 0.5 * total(loss)
 
 
-LOSSES = {"logit": logit, "probit": probit, "poisson": poisson, "linear": linear}
+@_loss
+def fractional_logit(
+    n: int, y: Pointer, z: Pointer, s: Pointer, w: Pointer, v: Pointer, weighted: int
+) -> float:
+    loss = splat(0.0)
+    for j in range(n):
+        outcome, index = load(y, j), load(z, j)
+        far = if_less(index, 0.0, outcome, 1.0 - outcome)  # the share on the unlikely side
+        small = exp(0.0 - absolute(index))
+        high = 1.0 / (1.0 + small)
+        own = if_seen(outcome, log(1.0 + small) + far * absolute(index), 0.0)
+        loss += load(v, j) * own if weighted else own
+        store(s, j, if_seen(outcome, if_less(index, 0.0, -1.0, 1.0) * (small * high - far), 0.0))
+        store(w, j, if_seen(outcome, small * high * high, 0.0))
+    return total(loss)
+
+
+@_loss
+def fractional_probit(
+    n: int, y: Pointer, z: Pointer, s: Pointer, w: Pointer, v: Pointer, weighted: int
+) -> float:
+    loss = splat(0.0)
+    for j in range(n):
+        outcome, index = load(y, j), load(z, j)
+        far, size = if_less(index, 0.0, outcome, 1.0 - outcome), absolute(index)
+        inverse, bell = 1.0 / (size + _PIVOT), exp(-0.5 * size * size)
+        tail = _tail((size - _PIVOT) * inverse) * inverse
+        chance = 1.0 - tail * bell
+        own = if_seen(
+            outcome, far * (0.5 * size * size - log(tail)) - (1.0 - far) * log(chance), 0.0
+        )
+        loss += load(v, j) * own if weighted else own
+        outward, inward = _DENSITY_AT_ZERO * bell / chance, _DENSITY_AT_ZERO / tail
+        pull = (1.0 - far) * outward - far * inward
+        steep = if_less(size, 1e4, inward * (inward - size), 1.0)
+        store(s, j, if_seen(outcome, if_less(index, 0.0, -1.0, 1.0) * pull, 0.0))
+        store(w, j, if_seen(outcome, (1.0 - far) * outward * (outward + size) + far * steep, 0.0))
+    return total(loss)
+
+
+LOSSES = {
+    "logit": logit,
+    "probit": probit,
+    "poisson": poisson,
+    "linear": linear,
+    "fractional logit": fractional_logit,
+    "fractional probit": fractional_probit,
+}

@@ -25,7 +25,7 @@ def _constant_start(solver: Solver) -> Parameters:
 def _start(solver: Solver) -> Parameters:
     """Start from a constant, or from a regression if offsets or counts span a wide range."""
     panel, constant = solver.panel, _constant_start(solver)
-    if panel.family.binary and np.abs(panel.offset).max() > 5:
+    if panel.family.bounded and np.abs(panel.offset).max() > 5:
         target, weights = -panel.offset, np.ones(len(panel.y))
     elif panel.family.name == "poisson":
         weights = np.maximum(panel.y, 0.5 * panel.y[panel.y > 0].min())

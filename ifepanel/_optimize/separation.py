@@ -44,8 +44,9 @@ class Runaway:
 
 def _runaway(panel: Panel) -> Runaway | None:
     """Fit the plainest model with the same separation; return None if it has an optimum."""
-    family = FAMILIES["logit" if panel.family.binary else "poisson"]
-    y = (panel.y > 0).astype(float)
+    family, y = FAMILIES["logit" if panel.family.binary else "poisson"], 1.0 * (panel.y > 0)
+    if panel.family.fractional:
+        family, y = FAMILIES["fractional logit"], y - 0.5 * y * (panel.y < 1)
     panel = replace(panel, family=family, y=y, offset=np.zeros(len(y)), weights=None)
     solver = Solver(Layout(panel))
     if solver.newton(Parameters.zero(panel), 0.0, WATCHFUL).converged:
@@ -67,7 +68,7 @@ def _two_way_overlap(panel: Panel) -> Array:
     first, second = panel.groupings
     second = second + first.max() + 1
     positive = panel.y > 0
-    below_top = ~positive if panel.family.binary else slice(None)
+    below_top = panel.y < 1 if panel.family.bounded else slice(None)
     tails = np.concatenate([first[positive], second[below_top]])
     heads = np.concatenate([second[positive], first[below_top]])
     graph = sparse.csr_matrix((np.ones(len(tails), bool), (tails, heads)), (second.max() + 1,) * 2)
@@ -77,7 +78,7 @@ def _two_way_overlap(panel: Panel) -> Array:
 
 def unseparated(panel: Panel) -> Array:
     """Mask the rows that the additive effects do not separate, alone or jointly."""
-    if not (panel.family.extremes and panel.additive) or panel.y.all():
+    if not (panel.additive and np.isin(panel.y, panel.family.extremes).any()):
         return panel.varying_rows(panel.y)
     keep = panel.varying_rows(panel.y)
     has_slopes = any(effect.covariates.size for effect in panel.absorbed)

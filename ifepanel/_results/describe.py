@@ -8,7 +8,8 @@ from ifepanel._messages import Caution, listed
 
 
 def title(fitted: Fitted, subject: str) -> str:
-    model = f"{fitted.sample.family.capitalize()} model with interactive fixed effects"
+    family = comparison_facts(fitted, fitted.slopes)["Family"]
+    model = f"{family.capitalize()} model with interactive fixed effects"
     return model + (": average partial effects" if subject == "effect" else "")
 
 
@@ -26,10 +27,12 @@ def comparison_facts(fitted: Fitted, estimate: Estimate) -> dict[str, str]:
         "Correction": estimate.correction or "none",
         "Covariance": "bootstrap" if estimate.reflection else choice.description,
     }
-    if choice.kind == "cluster" and not estimate.reflection:
+    if choice.is_clustered and not estimate.reflection:
         rows["Clusters"] = f"{choice.n_clusters}"
     if sample.weights:
         rows["Weights"] = sample.weights
+    if sample.trials:
+        rows |= {"Family": sample.family.replace("fractional", "binomial"), "Trials": sample.trials}
     if estimate.reflection:
         rows["Interval"] = estimate.reflection.label
     rows |= estimate.facts
@@ -74,7 +77,11 @@ def _about_the_bias(fitted: Fitted, estimate: Estimate) -> list[str]:
         return [f"{source} They {lost}{independent}"]
     if estimate.correction in ("analytical", "jackknife") and not choice.n_clusters:
         return [f"These standard errors {independent}"]
-    if estimate.correction or not (fitted.settings.rank or sample.effect_names):
+    if (
+        estimate.correction
+        or not estimate.names
+        or not (fitted.settings.rank or sample.effect_names)
+    ):
         return []
     # Strictly exogenous regressors and additive effects leave these two families unbiased.
     safe = sample.family in ("linear", "poisson") and not sample.dynamic
@@ -124,6 +131,10 @@ def cautions(fitted: Fitted, estimate: Estimate) -> list[Caution]:
 def notes(fitted: Fitted, estimate: Estimate) -> list[str]:
     lines = [f"Caution: {own.message}" for own in cautions(fitted, estimate)]
     lines += _about_the_bias(fitted, estimate) + estimate.notes
+    if fitted.sample.is_share:
+        lines.append(
+            "The outcome is fractional, and is fitted by quasi-likelihood (Papke and Wooldridge)."
+        )
     written = {lag.name for lag in fitted.sample.lags}
     if found := [own.variable for own in fitted.sample.feedback if own.variable not in written]:
         lines.append(f"{listed(found)} is made of other periods' outcomes, and is treated as such.")

@@ -111,7 +111,7 @@ class IFEResults(StatsmodelsHabits):
         counts, entities, periods = sample.counts, sample.entities, sample.periods
         dropped = counts.missing, counts.without_lag, counts.separated
         self.n_dropped = dict(zip(["missing", "no_lag", "separated"], dropped, strict=True))
-        if sample.weights:
+        if sample.weights or sample.trials:
             self.n_dropped["zero_weight"] = counts.zero_weight
         self.dropped_regressors = list(sample.design.dropped)
         self.separated_entities, self.separated_periods = entities.separated, periods.separated

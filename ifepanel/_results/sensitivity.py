@@ -83,7 +83,7 @@ class Sensitivity(Storable):
             f"{100 * (1 - self._alpha):g}% intervals are under the estimates. Correction: "
             f"{facts['Correction']}. Covariance: {facts['Covariance']}."
         ]
-        if first.correction == "robust" and FAMILIES[facts["Family"]].binary:
+        if first.correction == "robust" and FAMILIES[first._fitted.sample.family].binary:
             notes.append(f"The correction raises a lighter penalty to {PENALTY:g}.")
         if frame.absorbed.any():
             notes.append(

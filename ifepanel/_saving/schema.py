@@ -54,7 +54,7 @@ SCHEMA = {
     "Sample": _record(
         Sample,
         "family formula structure outcome design lags offsets entities periods calendar counts "
-        "kept_rows offset_terms effects weights feedback",
+        "kept_rows offset_terms effects weights trials feedback",
     ),
     "Structure": _record(Structure, "n_factors entity_effects time_effects"),
     "Dimension": _record(Dimension, "name labels separated constant"),
@@ -72,7 +72,7 @@ SCHEMA = {
     "Panel": _record(
         Panel,
         "family y x offset entity time n_entities n_periods entity_effects time_effects weights "
-        "absorbed",
+        "absorbed trials",
     ),
     "Absorbed": _record(Absorbed, "codes n_levels covariates side"),
     "Effect": _record(Effect, "name groups covariates side labels centre basis"),

@@ -35,7 +35,7 @@ class Bias:
 
     ``steps`` places each period in time, for the ``bandwidth`` lagged score terms
     that predetermined regressors need (Fernandez-Val and Weidner 2016). With
-    ``empirical``, the scores' variances are their squares, not those of the fitted law.
+    ``empirical``, and for shares, the scores' variances are their squares, not the fitted law's.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class Bias:
         every = sides(panel, at.theta)
         leverage, self.feedback = np.zeros(len(w)), np.zeros(len(w))
         # The variance of each fitted index is its leverage, if each score's is its weight.
-        noise = at.score**2 if empirical else panel.weighted(w)
+        noise = at.score**2 if empirical or panel.family.fractional else panel.weighted(w)
         self.variance = leverage if noise is w else np.zeros(len(w))
         for side in _without_spanned(every, at.theta.rank) if panel.absorbed else every:
             if not side.lines:
@@ -58,8 +58,9 @@ class Bias:
                 assert steps is not None
                 self._add_feedback(own, steps[panel.time], bandwidth)
         skew = -0.5 * panel.family.bend(at.index) * self.variance
-        if panel.weights is not None:
-            skew += panel.family.link_bend(at.index) * (panel.weights * leverage - self.variance)
+        if noise is not w:
+            own_variance = noise / np.maximum(w, 1e-300) * leverage
+            skew += panel.family.link_bend(at.index) * (own_variance - self.variance)
         # Subtracting the score undoes the penalty; at an unpenalised optimum it sums to zero.
         self.drift = w * (skew - self.feedback) - at.score
 

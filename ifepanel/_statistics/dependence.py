@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -37,13 +39,26 @@ def _poisson_quantile(mean: Array, normal: Array) -> Array:
     return counts
 
 
+def _probit_normal(mean: Array, spread: Array, normal: Array) -> Array:
+    """Return shares that have this mean exactly, at any spread."""
+    return special.ndtr(special.ndtri(mean) * np.hypot(1, spread) + spread * normal)
+
+
+def _share_variance(mean: Array, spread: Array, trials: Array | None) -> Array:
+    most = mean * (1 - mean)
+    own = most - 2 * special.owens_t(special.ndtri(mean), 1 / np.sqrt(1 + 2 * spread**2))
+    own = np.maximum(own, 0)
+    return own if trials is None else own + (most - own) / trials
+
+
 @dataclass(frozen=True)
 class DependentLaw:
     """Each entity's errors come from a Gaussian AR(1), and each outcome keeps its fitted mean.
 
     A linear error has the standard deviation ``spread``. A count or flow has the
-    variance ``unit * mean + excess * mean**2``. With a ``memory``, a shock lasts that many
-    periods and no more, as it must where the lagged outcome is a valid regressor.
+    variance ``unit * mean + excess * mean**2``. A share, or the chance in each of some ``trials``,
+    has a normal probit whose standard deviation is ``spread``. With a ``memory``, a shock lasts
+    that many periods and no more, as it must where the lagged outcome is a valid regressor.
     """
 
     family: Family
@@ -53,6 +68,7 @@ class DependentLaw:
     unit: float = 1.0
     excess: float = 0.0
     memory: int | None = None
+    trials: Array | None = None
 
     def _normal(self, rng: np.random.Generator) -> Array:
         shocks = rng.standard_normal(len(self.neighbours.gaps))
@@ -68,11 +84,22 @@ class DependentLaw:
         bands = np.array([np.ones(len(shocks)), -np.roll(carried, -1)])
         return linalg.lapack.dtbtrs(bands, shocks * np.sqrt(1 - carried**2), uplo="L")[0]
 
+    def _shares(self, normal: Array, rng: np.random.Generator, mean: Array, rows: Any) -> Array:
+        assert self.spread is not None
+        share = _probit_normal(mean, self.spread[rows], normal[rows])
+        return (
+            share
+            if self.trials is None
+            else rng.binomial(self.trials[rows], share) / self.trials[rows]
+        )
+
     def sampler(self, rng: np.random.Generator) -> Sampler:
         normal = self._normal(rng)
         if self.family.binary:
             uniform = special.ndtr(normal)
             return lambda mean, rows: uniform[rows] < mean
+        if self.family.fractional:
+            return partial(self._shares, normal, rng)
         if (spread := self.spread) is not None:
             return lambda mean, rows: mean + spread[rows] * normal[rows]
         size = np.sqrt(np.log1p(self.excess))
@@ -83,6 +110,9 @@ class DependentLaw:
         """Return what puts residuals on one scale, without letting a rare event decide all."""
         if self.family.binary:
             return 1.0
+        if self.family.fractional:
+            assert self.spread is not None
+            return np.sqrt(_share_variance(mean, self.spread, self.trials)) + 1e-12
         if self.spread is not None:
             return self.spread
         return np.sqrt(self.unit * (mean + 0.25 * self.unit) + self.excess * mean**2)
@@ -104,6 +134,18 @@ def dependent_law(panel: Panel, index: Array, steps: Array | None, df_resid: int
     if panel.family.binary:
         return law
     squares = (panel.y - mean) ** 2 * len(mean) / df_resid
+    if panel.family.fractional:
+        shape = np.sqrt(_relative_variances(panel.entity, squares / (mean * (1 - mean) + 1e-12)))
+        shape = shape if panel.trials is None else np.ones(len(mean))
+
+        def misfit(size: float) -> float:
+            variance = _share_variance(mean, np.exp(size) * shape, panel.trials)
+            return float(
+                np.log(panel.weighted(variance).sum() / panel.weighted(squares).sum()) ** 2
+            )
+
+        size = optimize.minimize_scalar(misfit, bounds=(-9, 3), options={"xatol": 1e-3}).x
+        return replace(law, spread=np.exp(size) * shape, trials=panel.trials)
     if panel.family.dispersed:
         variance = _relative_variances(panel.entity, squares)
         variance *= _relative_variances(panel.time, squares / variance)

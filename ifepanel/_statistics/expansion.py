@@ -49,10 +49,10 @@ class Expansion:
 
     @functools.cached_property
     def scale(self) -> float:
-        """The variance of a linear model's errors, and otherwise one."""
+        """The variance of a linear model's errors, and otherwise one over the mean trials."""
         panel = self.panel
         if not panel.family.dispersed:
-            return 1.0
+            return panel.binomial_scale
         return float(self.score @ (panel.y - self.index)) / (len(panel.y) - self.n_parameters)
 
     def slope_influence(self) -> Array:

@@ -36,12 +36,22 @@ class FittedLaw:
         return sample
 
 
-def fitted_law(panel: Panel, index: Array, scale: float) -> FittedLaw:
+@dataclass(frozen=True)
+class BinomialLaw:
+    trials: Array
+
+    def sampler(self, rng: np.random.Generator) -> Sampler:
+        return lambda mean, rows: rng.binomial(self.trials[rows], mean) / self.trials[rows]
+
+
+def fitted_law(panel: Panel, index: Array, scale: float) -> Law:
     """Return the law that the model states.
 
     Weights can be sampling weights, or precisions. So a weighted linear model gets the
     variance a + b / weight that fits its residuals best.
     """
+    if panel.trials is not None:
+        return BinomialLaw(panel.trials)
     if panel.weights is None or not panel.family.dispersed:
         return FittedLaw(panel.family, scale)
     squares, parts = (panel.y - index) ** 2, np.column_stack([panel.weights**0, 1 / panel.weights])

@@ -19,11 +19,15 @@ def objective(panel: Panel, solution: Solution) -> float:
 
 
 def loglike(panel: Panel, solution: Solution) -> float:
-    return panel.family.loglike(panel.y, _penalised_loss(solution), panel.weights)
+    return panel.loglike(_penalised_loss(solution))
 
 
 def _precision(panel: Panel, solution: Solution) -> float:
-    return len(panel.y) / (2 * _penalised_loss(solution)) if panel.family.dispersed else 1.0
+    return (
+        len(panel.y) / (2 * _penalised_loss(solution))
+        if panel.family.dispersed
+        else 1 / panel.binomial_scale
+    )
 
 
 def score(panel: Panel, solution: Solution) -> Array:

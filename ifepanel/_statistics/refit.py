@@ -79,7 +79,7 @@ def dispersion(panel: Panel, index: Array) -> float:
     """Return the rough size of one unit of log-likelihood, for the solver's tolerance."""
     if panel.family.binary:
         return 1.0
-    squares = np.sum((panel.y - panel.family.mean(index)) ** 2)
+    squares = panel.weighted((panel.y - panel.family.mean(index)) ** 2).sum()
     return float(squares / panel.family.variance(index).sum()) + 1e-300
 
 

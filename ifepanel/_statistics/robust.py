@@ -108,7 +108,7 @@ def by_draws(
     panel, generating, density = at.panel, job.refitter.theta, Density(at.panel)
     if is_custom := isinstance(effects, FunctionEffects):
         job = replace(job, averages=True, effects=effects)
-    elif panel.family.binary:
+    elif panel.family.bounded:
         job = replace(job, statistic=density, n_watched=reps)
     drawn = simulate(job, reps, workers)
     good = report_failures(drawn.status)
@@ -121,7 +121,7 @@ def by_draws(
     if is_custom:
         sums, response = sums_at(effects, panel, at.index, at.theta.slopes)
         sums += response @ (slopes - at.theta.slopes + mean) - drawn.effects[good].mean(axis=0)
-    elif panel.family.binary:
+    elif panel.family.bounded:
         # The fit's density errs as the draws' does. The effects are those of the corrected
         # slopes in an index without that error, so they agree with the slopes.
         index = generating.index(panel)

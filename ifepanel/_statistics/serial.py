@@ -34,6 +34,8 @@ def scaled_residuals(panel: Panel, y: Array, index: Array, used: Array) -> Array
     left = y - mean
     if panel.family.name == "poisson":  # the floor keeps one rare count from deciding everything
         left /= np.sqrt(mean + 0.25 * panel.y[panel.y > 0].min())
+    elif panel.trials is not None:
+        left *= np.sqrt(panel.trials / (mean * (1 - mean) + 0.25 / panel.trials))
     return left * used
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._families import FAMILIES
+from ifepanel._families import FAMILIES, FAMILY_NAMES
 from ifepanel._messages import check_choice, check_integer, seed_from
 
 _SLOPE = 0.5
@@ -58,7 +58,7 @@ def simulate(
     """
     n, t = check_integer("n_entities", n_entities, 1), check_integer("n_periods", n_periods, 1)
     rank = check_integer("n_factors", n_factors, 0)
-    check_choice("family", family, list(FAMILIES))
+    check_choice("family", family, FAMILY_NAMES)
     if check_integer("scenario", scenario, 1) > 4:
         raise ValueError(f"scenario must be 1, 2, 3 or 4; got {scenario!r}.")
     generator = np.random.default_rng(seed_from(rng))

@@ -123,6 +123,8 @@ def learn_design(
     terms: list[tuple[str, ...]], coded: Mapping[str, Coded], n: int, *, has_level: bool
 ) -> Design:
     """Return the design with all its columns. ``has_level``: something acts as an intercept."""
+    if not terms:
+        return Design({}, [], [])
     _check_size(terms, coded, n)
     borrowed = has_level and () not in terms
     described = [patsy.Term([patsy.LookupFactor(f) for f in t]) for t in [()] * borrowed + terms]
