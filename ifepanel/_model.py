@@ -64,7 +64,7 @@ class IFEModel(Storable, LikelihoodModel):
     entity, time : array_like
         Each row's labels, of any type. They may be left out if ``exog`` has an
         (entity, time) MultiIndex.
-    n_factors : int, "test" or "auto"
+    n_factors : int, "robust", "test" or "auto"
         The number of factors, or how :meth:`select_factors` should choose it.
     entity_effects, time_effects : bool
         Whether to add additive effects.
@@ -85,7 +85,7 @@ class IFEModel(Storable, LikelihoodModel):
         The rows used, in the input's order.
     formula : str or None
         The formula, if there was one.
-    n_factors : int, "test" or "auto"
+    n_factors : int, "robust", "test" or "auto"
         The number of factors asked for.
     """
 
@@ -107,8 +107,8 @@ class IFEModel(Storable, LikelihoodModel):
         trials: Any = None,
         missing: str = "drop",
     ) -> None:
-        if not (isinstance(n_factors, str) and n_factors in ("auto", "test")):
-            n_factors = check_integer("n_factors (unless 'test' or 'auto')", n_factors, 0)
+        if not (isinstance(n_factors, str) and n_factors in ("robust", "auto", "test")):
+            n_factors = check_integer("n_factors (unless 'robust', 'test' or 'auto')", n_factors, 0)
         check_flag("entity_effects", entity_effects)
         check_flag("time_effects", time_effects)
         structure = Structure(n_factors, bool(entity_effects), bool(time_effects))
@@ -138,8 +138,8 @@ class IFEModel(Storable, LikelihoodModel):
         formula : str
             Left of the bar, patsy's language with ``lag(x, k)``, ``lead(x, k)`` and
             ``offset(x)``; there is no intercept unless it says ``1 +``. Right of it,
-            ``factors(R)``, ``factors(test)`` or ``factors(auto)``, and effects to absorb:
-            ``firm``, ``region^year`` or ``firm[year]``. It is evaluated as Python.
+            ``factors(robust)``, ``factors(R)``, ``factors(test)`` or ``factors(auto)``, and effects
+            to absorb: ``firm``, ``region^year`` or ``firm[year]``. It is evaluated as Python.
         data : DataFrame, dict or PanelData
             One row for each entity and period, from pandas or polars. It is not changed.
         entity, time : str or array_like, optional
@@ -279,7 +279,7 @@ class IFEModel(Storable, LikelihoodModel):
         use_t : bool, optional
             Whether tests use the t distribution. By default only the linear model's do.
         max_factors : int, optional
-            With ``factors(test)`` or ``factors(auto)``, the most to consider.
+            Where the number of factors is chosen, the most to consider.
         maxiter : int, optional
             By default 500 for Newton and 10,000 for gradient descent.
         tol : float, optional
@@ -304,7 +304,7 @@ class IFEModel(Storable, LikelihoodModel):
         names = sample.design.names
         start = None if start_params is None else read_slopes(names, start_params, "start_params")
         if max_factors is not None and not isinstance(asked, str):
-            raise ValueError("max_factors applies only with factors(test) or factors(auto).")
+            raise ValueError("max_factors applies only with factors(robust), (test) or (auto).")
         with using_cores(workers.n_jobs):
             selection = None
             if isinstance(asked, str):
@@ -332,10 +332,12 @@ class IFEModel(Storable, LikelihoodModel):
         Parameters
         ----------
         max_factors : int, optional
-            The most to consider. By default 5, or fewer in a small panel.
-        method : {"ratio", "test", "ic1", "ic2", "ic3", "pc1", "pc2", "pc3"}
-            The paper's ratio of singular values; a sequential test at 5%, which is right
-            more often; or, for the linear model, a criterion of Bai and Ng (2002).
+            The most to consider. By default 8 for "robust" and otherwise 5, or fewer in a
+            small panel.
+        method : {"robust", "ratio", "test", "ic1", "ic2", "ic3", "pc1", "pc2", "pc3"}
+            We advise "robust": the count at which robust intervals hold, the same in every run.
+            The others are the paper's ratio of singular values; a sequential test at 5%, which
+            can miss smooth factors; and, for the linear model, the criteria of Bai and Ng (2002).
         reps : int
             The test's draws for each count.
         rng : int or numpy.random.Generator, optional

@@ -36,18 +36,17 @@ def rows_of(methods: Methods, truth: dict[str, float], prefix: str = "") -> Iter
     names = [name for name in truth if name.startswith("APE ") == bool(prefix)]
     for method, run in methods.items():
         error, found = None, {}
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             try:
                 result = run()
                 table = np.column_stack([result.params, result.conf_int()])
                 found = dict(zip(prefix + result.params.index, table.tolist(), strict=True))
                 lost = result.bootstrap().n_failed if result.cov_type == "bootstrap" else 0
+                warned = any(own.kind != "no intercept" for own in result.cautions)
                 error = None if result.converged else "not converged"
             except (ValueError, ife.BootstrapError) as problem:
                 error = str(problem)[:80]
-        doubts = ("too narrow", "is short", "many times", "too few clusters")
-        warned = any(doubt in str(warning.message) for warning in caught for doubt in doubts)
         for name in names:
             row = {"method": method, "parameter": name, "truth": truth[name]}
             if error or np.isnan(found[name]).any():

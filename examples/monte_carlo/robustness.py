@@ -19,9 +19,11 @@ from recording import (
     by_recipe,
     draw_options,
     model_of,
+    point,
     rows_of,
     with_effects,
 )
+from twins import TWINS
 
 import ifepanel as ife
 
@@ -69,21 +71,37 @@ def placebo(names: list[str], cell: Cell, count: int, rng: np.random.Generator) 
     binary = panel.family in ("logit", "probit")
     rest = "1 + x |" if binary else f"x | {entity} + {time} +"
     model = panel.model(f"{rest} factors({panel.placebo_factors})", data, exposure=None)
-    methods = _methods(model, draw_options(count, rng))
+    methods = _methods(model, draws := draw_options(count, rng))
+    methods["Advised"] = lambda: robust_of(
+        panel.model(f"{rest} factors(robust)", data, exposure=None), draws
+    )
     return rows_of({name: methods[name] for name in names}, {"x": 0.0})
 
 
-def after_the_test(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
-    """Correct robustly at the count that the test chooses, and at one more."""
-    design, draws = DEPENDENT[cell["design"]], draw_options(count, rng)
+def advised(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
+    """Correct robustly at the count that factors(robust) chooses, and at the true one."""
+    design, draws = {**DEPENDENT, **EXTENDED, **TWINS}[cell["design"]], draw_options(count, rng)
     data, truth = design.simulate(rng)
-    chosen = cache(partial(robust_of, model_of(design.family, design.formula("test"), data), draws))
 
-    def one_more() -> Any:
-        formula = design.formula(chosen().n_factors + 1)
-        return robust_of(model_of(design.family, formula, data), draws)
+    @cache
+    def robust(factors: int | str) -> Any:
+        return robust_of(
+            model_of(design.family, design.formula(factors), data, **design.options), draws
+        )
 
-    return rows_of({"Robust": chosen, "Robust, one factor more": one_more}, {"x": truth["x"]})
+    def at_the_truth() -> Any:
+        chosen = robust("robust")
+        is_same = chosen.n_factors == design.n_factors and not chosen.factor_selection.cautions
+        return chosen if is_same else robust(design.n_factors)
+
+    rows = list(
+        rows_of(
+            {"Advised": partial(robust, "robust"), "True count": at_the_truth}, {"x": truth["x"]}
+        )
+    )
+    yield from rows
+    if "error" not in rows[0]:
+        yield point("Advised", "count", design.n_factors, robust("robust").n_factors)
 
 
 def weak(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:

@@ -25,7 +25,16 @@ from tqdm import tqdm
 
 NULL = 0.7  # the false value whose rejection rate the paper reports
 # What a Dask worker needs, each after those that it imports.
-MODULES = ["designs", "dependent", "panels", "recording", "robustness", "checks", "studies"]
+MODULES = [
+    "designs",
+    "dependent",
+    "panels",
+    "twins",
+    "recording",
+    "robustness",
+    "checks",
+    "studies",
+]
 
 
 def finished(file: Path) -> list[Row]:

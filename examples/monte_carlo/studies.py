@@ -30,6 +30,7 @@ from recording import (
     rows_of,
     with_effects,
 )
+from twins import TWINS
 
 import ifepanel as ife
 
@@ -189,7 +190,8 @@ STUDIES = {
     "baselines": Study(_placebo("Bootstrap", "Jackknife, clustered"), PLACEBOS, 100, 99, 9),
     "optima": Study(checks.optima, FITS, 1, 100, 10),
     "test": Study(checks.factor_test, TESTED, 200, 0, 11),
-    "chosen": Study(robustness.after_the_test, _designs(DEPENDENT), 100, 99, 12),
+    "advised": Study(robustness.advised, _designs([*DEPENDENT, *TWINS]), 200, 39, 15),
+    "advised-placebo": Study(_placebo("Advised"), PLACEBOS, 200, 39, 9),
     "weak": Study(
         robustness.weak,
         [{"strength": s} for s in (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.5, 1.0)],

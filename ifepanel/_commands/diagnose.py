@@ -11,11 +11,14 @@ from ifepanel._commands.bootstrap import lacks_a_law, recursion_of, serial_stati
 from ifepanel._commands.fit import optima_of
 from ifepanel._commands.optima import closest_rival
 from ifepanel._commands.records import Fitted
-from ifepanel._commands.select import LEVEL, SelectOptions, check_for_a_factor, testing_penalty
+from ifepanel._commands.select import (
+    SelectOptions,
+    select,
+)
 from ifepanel._input.design.redundancy import are_dummies
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Layout, Projector
-from ifepanel._messages import BootstrapError
+from ifepanel._messages import BootstrapError, Caution
 from ifepanel._optimize.fit import Settings, fit, fit_from
 from ifepanel._optimize.nuclear import leading
 from ifepanel._optimize.separation import SeparationError
@@ -32,6 +35,8 @@ OK, ALARM, SKIPPED = "ok", "warning", "not checked"
 NEARLY_ABSORBED = 0.05
 _STANDARD_SCORE = 2.5
 _PERFECT, _MANY_PERFECT = 1e-3, 0.25
+_CHECKED = ("rival optimum", "no intercept")  # the cautions that have a check of their own
+
 _USE_ROBUST = (
     'Use bias_corrected("robust"); the bootstrap and plain standard errors are too narrow.'
 )
@@ -120,17 +125,13 @@ def _against_draws(fitted: Fitted, refitter: Refitter, options: SelectOptions) -
 
 
 def _leftover_factor(fitted: Fitted, options: SelectOptions) -> Check:
-    sample, theta, rank = fitted.sample, fitted.point.theta, fitted.settings.rank
-    noise = dispersion(sample.panel, theta.index(sample.panel))
-    settings = Settings(rank, max(fitted.settings.penalty, testing_penalty(sample, noise)))
-    theta = fit_from(sample.panel, theta, settings).theta
-    test = check_for_a_factor(sample, theta, settings, options)
-    detail = (
-        f"largest singular value of the residuals, and of dependent draws (p = {test.pvalue:.2g})"
-    )
-    remedy = 'Try one more factor; see select_factors(method="test") and sensitivity().'
+    advised, rank = fitted.selection, fitted.settings.rank
+    if not (advised and advised.path):
+        advised = select(fitted.sample, replace(options, method="robust"))
+    detail = "the count that factors(robust) chooses, and that of this fit"
+    remedy = "Fewer factors than that can bias the slopes. Use factors(robust)."
     return _check(
-        "leftover factor", test.statistic, test.expected, test.pvalue <= LEVEL, detail, remedy
+        "leftover factor", advised.n_factors, rank, advised.n_factors > rank, detail, remedy
     )
 
 
@@ -143,7 +144,7 @@ def _perfect_predictions(fitted: Fitted) -> Check:
         np.isin(panel.y, panel.family.extremes) & (miss < _PERFECT * panel.y[panel.y > 0].min())
     )
     detail = f"share of rows predicted to within {_PERFECT:g}"
-    remedy = "The slopes rest on the other rows and the penalty. Vary that, and use fewer factors."
+    remedy = "The slopes rest on the other rows and the penalty. Vary the penalty."
     return _check(name, share, _MANY_PERFECT, share > _MANY_PERFECT, detail, remedy)
 
 
@@ -165,8 +166,8 @@ def shares_left(sample: Sample, theta: Parameters) -> Array:
 
 
 def _absorbed(fitted: Fitted) -> Check:
-    if not fitted.settings.rank:
-        return _skipped("absorbed regressors", "the model has no factors")
+    if not (fitted.settings.rank and fitted.slopes.names):
+        return _skipped("absorbed regressors", "the model has no factors, or no regressors")
     shares = shares_left(fitted.sample, fitted.point.theta)
     least, name = shares.min(), fitted.slopes.names[int(shares.argmin())]
     detail = f"least share of a regressor's variance that the factors leave, that of {name!r}"
@@ -181,17 +182,19 @@ def _absorbed(fitted: Fitted) -> Check:
 def _low_rank(fitted: Fitted) -> Check:
     """Such a regressor can stand in for the true factors; the fitted ones then absorb nothing."""
     name, sample, rank = "low-rank regressors", fitted.sample, fitted.settings.rank
-    panel, continuous = sample.panel, ~are_dummies(sample.design, sample.panel.x)
-    if not (rank and continuous.any()):
-        return _skipped(name, "the model has no factors, or no continuous regressor")
-    x = _own_variation(panel, np.ones(len(panel.y)))[:, continuous]
+    panel, tested = sample.panel, np.ptp(sample.panel.x, axis=0) > 0
+    for block in sample.design.blocks:  # a set of dummies is often meant as effects
+        tested[block.columns[block.columns >= 0]] &= not block.contrasts or len(block.columns) < 3
+    if not (rank and tested.any()):
+        return _skipped(name, "the model has no factors, or no regressor but sets of dummies")
+    x = _own_variation(panel, np.ones(len(panel.y)))[:, tested]
     shares = np.array([1 - np.sum(leading(panel, own, rank)[1] ** 2) / (own @ own) for own in x.T])
-    least, worst = (
-        max(shares.min(), 0.0),
-        np.array(fitted.slopes.names)[continuous][shares.argmin()],
-    )
-    detail = f"least share of a regressor's variance beyond factors of its own, that of '{worst}'"
+    least, worst = max(shares.min(), 0.0), np.flatnonzero(tested)[shares.argmin()]
+    detail = "least share of a regressor's variance beyond factors of its own, that of "
+    detail += repr(fitted.slopes.names[worst])
     remedy = "Its slope is hard to tell from a factor, and can be far off. See sensitivity()."
+    if are_dummies(sample.design, panel.x)[worst]:
+        remedy = "Factors can absorb a treatment. For the effect of a policy use IFETreatment."
     return _check(name, least, NEARLY_ABSORBED, least < NEARLY_ABSORBED, detail, remedy)
 
 
@@ -203,9 +206,7 @@ def _rivals(fitted: Fitted, settings: Settings) -> Check:
         optima = optima_of(panel, fit(panel, replace(settings, search=True, rescue=False)))
     rival = closest_rival(fitted, optima)
     detail = "standard errors by which a slope differs at a rival optimum"
-    remedy = (
-        "The data do not settle the slopes at this number of factors. Use fewer, and see .optima."
-    )
+    remedy = "The data do not settle the slopes at this count. See .optima and sensitivity()."
     if rival and rival[0] < 0 and not fitted.settings.search:
         remedy = "A better optimum exists. Fit again without n_starts."
     return _check(
@@ -230,12 +231,12 @@ def _intercept(fitted: Fitted, settings: Settings) -> Check:
         np.append(np.diag(fitted.slopes.cov), at.scale * at.inverse_information[-1, -1])
     )
     moves = np.nan_to_num(np.abs(solution.theta.slopes - start.slopes) / (errors + 1e-300))
-    alarm = moves[:-1].max() > 1 or moves[-1] > 3 or not solution.converged
+    alarm = moves[:-1].max(initial=0) > 1 or moves[-1] > 3 or not solution.converged
     detail += f" (its own z is {moves[-1]:.1f})"
-    return _check(name, moves[:-1].max(), 1.0, alarm, detail, remedy)
+    return _check(name, moves[:-1].max(initial=0), 1.0, alarm, detail, remedy)
 
 
-def diagnose(fitted: Fitted, options: SelectOptions) -> list[Check]:
+def diagnose(fitted: Fitted, cautions: list[Caution], options: SelectOptions) -> list[Check]:
     fitted.require_converged("The diagnosis")
     panel, theta, settings = fitted.sample.panel, fitted.point.theta, fitted.settings
     if settings.method == "gradient":
@@ -243,15 +244,21 @@ def diagnose(fitted: Fitted, options: SelectOptions) -> list[Check]:
     rough = replace(settings, tol=max(settings.tol, 1e-4))
     refitter = Refitter(Layout(panel), theta, rough, dispersion(panel, theta.index(panel)))
     try:
-        simulated = [*_against_draws(fitted, refitter, options), _leftover_factor(fitted, options)]
+        simulated = _against_draws(fitted, refitter, options)
     except (ValueError, BootstrapError) as error:  # the other checks need no draws
-        names = ("serial correlation", "dispersion", "leftover factor")
+        names = ("serial correlation", "dispersion")
         simulated = [_skipped(name, str(error).split(". ")[0]) for name in names]
     return [
         *simulated,
+        _leftover_factor(fitted, options),
         _perfect_predictions(fitted),
         _absorbed(fitted),
         _low_rank(fitted),
         _rivals(fitted, settings),
         _intercept(fitted, settings),
+        *(
+            Check(own.kind, np.nan, np.nan, ALARM, "a caution of these results", own.message)
+            for own in cautions
+            if own.kind not in _CHECKED
+        ),
     ]

@@ -228,6 +228,8 @@ def estimate(
     """Fit the sample with ``settings.rank`` factors."""
     panel, outcome = sample.panel, solve(sample, settings, start, workers)
     solution, cautions = outcome.solution, _report(settings, outcome)
+    if selection and selection.path:
+        cautions += [caution(own.kind, own.message) for own in selection.path.cautions]
     if solution.penalty != settings.penalty:
         settings = replace(settings, penalty=solution.penalty, rescue=False)
     at, point = Expansion(panel, solution.theta), Point.of(panel, solution)

@@ -43,6 +43,6 @@ def rival_caution(fitted: Fitted) -> list[Caution]:
     )
     message = (
         f"{kind}, and its slope of {fitted.slopes.names[column]!r} is {move:.1f} standard errors "
-        "away. See .optima, and try fewer factors."
+        "away. See .optima and sensitivity()."
     )
     return [Caution("rival optimum", message)]

@@ -195,6 +195,9 @@ def _estimate(fitted: Fitted, plan: Plan, workers: Workers, custom: Custom | Non
         for way in zip(clusters.groups, clusters.idle, strict=True)
     )
     of_slopes, of_sums = covariances(np.asarray(jackknife), found, at, effects)
+    if fitted.selection and fitted.selection.path:
+        drift = np.diag(fitted.selection.path.drift**2)
+        of_slopes, of_sums = of_slopes + drift, of_sums + found.response @ drift @ found.response.T
 
     by, count = clusters.description.partition(" by ")[2], clusters.n_clusters or 0
     refitted = f"The model was refitted at penalty {settings.penalty:.3g}. "

@@ -8,18 +8,26 @@ from typing import Any
 import numpy as np
 
 from ifepanel._commands.bootstrap import MAX_REPS, recursion_of
-from ifepanel._commands.records import Selection
+from ifepanel._commands.records import Selection, SlopePath
 from ifepanel._commands.separation import naming_separation
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Layout, Solution
-from ifepanel._messages import check_choice, check_integer, seed_from, warn, warn_not_converged
+from ifepanel._messages import (
+    Caution,
+    check_choice,
+    check_integer,
+    listed,
+    seed_from,
+    warn,
+    warn_not_converged,
+)
 from ifepanel._optimize.counting import check_rank, count_effects, most_factors
-from ifepanel._optimize.fallback import light_penalty
 from ifepanel._optimize.fit import Settings, fit
 from ifepanel._optimize.nuclear import leading
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._statistics import selection
+from ifepanel._statistics.advised import Advice, Reason, advise, most_advised, testing_penalty
 from ifepanel._statistics.bootstrap import Job
 from ifepanel._statistics.dependence import dependent_law, round_seed
 from ifepanel._statistics.parallel import Workers
@@ -27,8 +35,6 @@ from ifepanel._statistics.refit import Refitter, dispersion
 
 LEVEL, TEST_REPS = 0.05, 59
 _MAX_FACTORS = 5
-# A penalty keeps the test's many refits from running off, and fitted factors near their true size.
-_TEST_PENALTY = 1.0
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class SelectOptions:
     def checked(
         cls, method: Any, max_factors: Any, reps: Any, rng: Any, n_jobs: Any, progress: Any
     ) -> SelectOptions:
-        check_choice("method", method, ["ratio", "test", *selection.CRITERIA])
+        check_choice("method", method, ["robust", "ratio", "test", *selection.CRITERIA])
         return cls(
             method=method,
             max_factors=max_factors,
@@ -95,13 +101,6 @@ def check_for_a_factor(
     )
 
 
-def testing_penalty(sample: Sample, noise: float) -> float:
-    """Return the test's penalty, in the units of a model whose dispersion is ``noise``."""
-    if sample.panel.family.bounded:
-        return _TEST_PENALTY * sample.panel.penalty_unit
-    return light_penalty(sample.panel.family, noise)
-
-
 def _by_test(sample: Sample, most: int, options: SelectOptions) -> Selection:
     panel, tests = sample.panel, []
     solution = _fit(panel, settings := Settings(rank=0, penalty=0.0))
@@ -112,7 +111,7 @@ def _by_test(sample: Sample, most: int, options: SelectOptions) -> Selection:
     )
     for rank in range(most + 1):
         if rank:
-            penalty = testing_penalty(sample, 2 * solution.loss / len(panel.y))
+            penalty = testing_penalty(panel, 2 * solution.loss / len(panel.y))
             solution = _fit(panel, settings := Settings(rank=rank, penalty=penalty, search=True))
         tests.append(check_for_a_factor(sample, solution.theta, settings, options))
         if tests[-1].pvalue > LEVEL:
@@ -134,15 +133,54 @@ def _by_criterion(sample: Sample, most: int, method: str) -> Selection:
     return min(choices, key=lambda choice: choice.n_factors)
 
 
+def _cautions(sample: Sample, advice: Advice) -> list[Caution]:
+    if advice.drift.any():
+        message = (
+            f"The slopes of {listed(np.array(sample.design.names)[advice.drift > 0])} have not "
+            f"settled at {advice.count} factors, the most allowed here. The robust interval is "
+            "widened by how far they still move, but no count can be trusted. See sensitivity()."
+        )
+        return [Caution("unsettled slopes", message)]
+    if advice.reason is Reason.FAINT:
+        message = (
+            "The outcome is too rare, or the panel too small, to show every factor that matters. "
+            f"The count of {advice.count} allows for some; intervals can cover too rarely if "
+            "there are more."
+        )
+        return [Caution("faint factors", message)]
+    return []
+
+
+def _by_advice(sample: Sample, most: int) -> Selection:
+    panel = sample.panel
+    advice = advise(panel, sample.steps, most)
+    path = SlopePath(
+        names=sample.design.names,
+        slopes=advice.slopes,
+        errors=advice.errors,
+        drift=advice.drift,
+        reason=advice.reason.value,
+        cautions=_cautions(sample, advice),
+    )
+    figures = {"leftover": advice.evidence, "persistence": advice.persistence}
+    values = leading(panel, advice.residuals, most + 1)[1]
+    return Selection(advice.count, values, method="robust", figures=figures, path=path)
+
+
 def select(sample: Sample, options: SelectOptions) -> Selection:
     panel, method, most = sample.panel, options.method, options.max_factors
     if method in selection.CRITERIA and sample.family != "linear":
-        raise ValueError(f"method={method!r} is for the linear model only. Use method='test'.")
+        raise ValueError(f"method={method!r} is for the linear model only. Use method='robust'.")
+    if most is None and method == "robust":
+        with naming_separation(sample):
+            return _by_advice(sample, most_advised(panel))
     if most is None:
         half = (min(panel.n_entities, panel.n_periods) - 1) // 2
         most = max(most_factors(panel, min(_MAX_FACTORS, half)), 1)
     check_rank(panel, most := check_integer("max_factors", most, 1), "max_factors")
     with naming_separation(sample):
+        if method == "robust":
+            return _by_advice(sample, most)
         if method == "ratio":
             choice = _by_ratio(sample, most)
         elif method == "test":

@@ -135,6 +135,15 @@ def choice(frame: pd.DataFrame, xlabel: str, chosen: int, line: float, ax: Axes 
     return ax
 
 
+def path(slopes: pd.Series, errors: pd.Series, chosen: int, ax: Axes | None) -> Axes:
+    ax = _axes(ax)
+    ax.errorbar(slopes.index, slopes, 2 * errors, fmt="o-", label="Slope, with two standard errors")
+    ax.axvline(chosen, color="black", linestyle="--", zorder=0, label=f"Factors chosen: {chosen}")
+    ax.set(xlabel="Number of factors", ylabel=_text(slopes.name), xticks=list(slopes.index))
+    _legend(ax)
+    return ax
+
+
 def factors(frame: pd.DataFrame, ordered: bool, ax: Axes | None) -> Axes:
     _require_factors(frame)
     ax, periods = _axes(ax), frame.index

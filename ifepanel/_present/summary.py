@@ -136,6 +136,16 @@ def figures_table(frame: pd.DataFrame) -> Table:
     return Table(header, [list(map(list, zip(*columns, strict=True)))], "l" + "r" * frame.shape[1])
 
 
+def path_table(slopes: pd.DataFrame, errors: pd.DataFrame) -> Table:
+    """Lay out slopes with their standard errors, with a column for each count."""
+    body: list[list[str]] = []
+    for name in slopes:
+        own = number_format(3, errors[name])
+        body.append([str(name), *map(own, slopes[name])])
+        body.append(["", *(Number(f"({own(se)})" * (se == se)) for se in errors[name])])
+    return Table(["Factors", *map(str, slopes.index)], [body], "l" + "c" * len(slopes))
+
+
 def sensitivity_table(frame: pd.DataFrame) -> Table:
     """Lay out estimates indexed by count, penalty and variable, with a column for each fit."""
     fits = frame.groupby(level=[0, 1], sort=False).converged.all()

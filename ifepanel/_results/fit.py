@@ -87,7 +87,7 @@ class IFEResults(StatsmodelsHabits):
     constant_entities, constant_periods : pandas.Index
         Those kept although their outcome is always 0, or always 1 in a binary model.
     factor_selection : FactorSelection or None
-        The choice made for ``factors(test)`` or ``factors(auto)``.
+        The choice made for ``factors(robust)``, ``factors(test)`` or ``factors(auto)``.
     """
 
     _subject = "coef"
@@ -380,7 +380,7 @@ class IFEResults(StatsmodelsHabits):
         """
         options = SelectOptions.checked("test", None, reps, rng, n_jobs, progress)
         with using_cores(options.workers.n_jobs):
-            return Diagnosis(diagnose(self._fitted, options))
+            return Diagnosis(diagnose(self._fitted, self.cautions, options))
 
     def plot_factors(self, *, ax: Axes | None = None) -> Axes:
         """Plot the factors over time on ``ax``, or on new axes, and return the axes."""

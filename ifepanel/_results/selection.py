@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ifepanel._commands.records import Selection
+from ifepanel._messages import check_choice
 from ifepanel._present import plots
-from ifepanel._present.summary import Summary, facts_table, figures_table
+from ifepanel._present.summary import Summary, facts_table, figures_table, path_table
 from ifepanel._saving import Storable
 
 if TYPE_CHECKING:
@@ -20,7 +21,11 @@ _HEADINGS = {
     "statistic": "Statistic",
     "expected": "Mean in the draws",
     "pvalue": "p-value",
+    "leftover": "Leftover factor",
+    "persistence": "Persistence",
 }
+
+_PERSISTENT = 0.3
 
 
 class FactorSelection(Storable):
@@ -32,6 +37,10 @@ class FactorSelection(Storable):
         The choice, which can be zero, and the most considered.
     method : str
         How it was made.
+    slopes, bse : pandas.DataFrame or None
+        For the robust method: the uncorrected slopes at each count tried, and their errors.
+    cautions : list of Caution
+        The reasons to doubt the choice.
     pvalues : pandas.Series or None
         For the test: that of each count tried, against more factors.
     criteria : pandas.DataFrame or None
@@ -51,7 +60,14 @@ class FactorSelection(Storable):
         self.ratios = (
             (self.singular_values / self.singular_values.shift(-1)).iloc[:-1].rename("ratio")
         )
-        self.method = selection.method
+        self.method, path = selection.method, selection.path
+        self.cautions = list(path.cautions) if path else []
+        self.slopes = self.bse = None
+        if path:
+            counts = pd.RangeIndex(len(path.slopes), name="n_factors")
+            self.slopes, self.bse = (
+                pd.DataFrame(own.copy(), counts, path.names) for own in (path.slopes, path.errors)
+            )
         frame = None if self.method == "ratio" else self.summary_frame()
         self.pvalues = frame["pvalue"] if frame is not None and "pvalue" in frame else None
         self.criteria = frame.iloc[:, 1:] if frame is not None and "ic1" in frame else None
@@ -65,6 +81,22 @@ class FactorSelection(Storable):
             return pd.concat([self.singular_values, self.ratios], axis=1)
         return pd.DataFrame(self._selection.figures).rename_axis("n_factors")
 
+    def _notes(self) -> list[str]:
+        if path := self._selection.path:
+            return [
+                *(f"Caution: {own.message}" for own in self.cautions),
+                f"It stopped at {self.n_factors} because {path.reason}.",
+                "A leftover factor is the residuals' largest, in standard deviations above chance. "
+                "Slopes are uncorrected and lightly penalised, with errors clustered by entity.",
+            ]
+        notes = [f'{self._note()} For the count to report, use method="robust".']
+        if self.method == "test" and (rho := self._selection.figures["rho"][-1]) > _PERSISTENT:
+            notes.append(
+                f"The residuals are persistent ({rho:.2f}), and the test cannot tell that from "
+                "smooth factors. A larger count may be needed."
+            )
+        return notes
+
     def _note(self) -> str:
         if self.method == "test":
             return (
@@ -75,7 +107,7 @@ class FactorSelection(Storable):
         if self.method != "ratio":
             return (
                 "These criteria of Bai and Ng need large panels and little serial correlation. "
-                'Otherwise they tend to choose too many factors; compare method="test".'
+                "Otherwise they tend to choose too many factors."
             )
         shrinkage = self._selection.shrinkage
         scale = (
@@ -86,7 +118,7 @@ class FactorSelection(Storable):
         )
         return (
             "This rule tends to choose too many factors in small panels, and where there are none."
-            f'{scale} method="test" is right more often.'
+            f"{scale}"
         )
 
     def summary(self) -> Summary:
@@ -97,18 +129,35 @@ class FactorSelection(Storable):
             facts["Nuclear-norm penalty"] = f"{self._selection.phi:.4g}"
         frame = self.summary_frame().rename(columns=_HEADINGS)
         frame = frame.rename_axis("Factor" if self.method == "ratio" else "Factors")
-        return Summary(
-            "Number of factors", [facts_table(facts), figures_table(frame)], [self._note()]
-        )
+        tables = [facts_table(facts), figures_table(frame)]
+        if self.slopes is not None and len(self.slopes.columns):
+            tables.append(path_table(self.slopes, self.bse))
+        return Summary("Number of factors", tables, self._notes())
 
-    def plot(self, *, ax: Axes | None = None) -> Axes:
-        """Plot the figures behind the choice on ``ax``, or on new axes, and return the axes."""
+    def plot(self, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """Plot the figures behind the choice; for the robust method, a slope by count.
+
+        Parameters
+        ----------
+        name : str, optional
+            Which slope; by default the first that is not the intercept.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        if self.slopes is not None and self.bse is not None and self.bse.notna().any().any():
+            name = name or self.bse.dropna(axis=1, how="all").columns[0]
+            check_choice("name", name, list(self.slopes))
+            return plots.path(self.slopes[name], self.bse[name], self.n_factors, ax)
         frame = self.summary_frame().rename(columns=_HEADINGS)
         if self.method == "ratio":
             return plots.choice(
                 frame.iloc[:, :1], "Factor", self.n_factors, self.n_factors + 0.5, ax
             )
-        shown = frame.iloc[:, :2] if self.method == "test" else frame[[self.method]]
+        shown = frame.iloc[:, :2] if self.criteria is None else frame[[self.method]]
         return plots.choice(shown, "Factors in the model", self.n_factors, self.n_factors, ax)
 
     def __repr__(self) -> str:

@@ -14,7 +14,7 @@ from ifepanel._commands.fit import AbsorbedError
 from ifepanel._commands.robust import PENALTY
 from ifepanel._families import FAMILIES
 from ifepanel._kernels import single_blas_thread
-from ifepanel._messages import check_alpha, check_choice, warn
+from ifepanel._messages import check_alpha, check_choice, listed, warn
 from ifepanel._present import plots
 from ifepanel._present.summary import Summary, sensitivity_table
 from ifepanel._results.fit import IFEResults
@@ -90,6 +90,14 @@ class Sensitivity(Storable):
                 f"(!) The factors leave under {NEARLY_ABSORBED:.0%} of this regressor's variance, "
                 "so its slope rests on very little."
             )
+        doubts = (
+            (key[0], own.message) for key, res in self.results.items() for own in res.cautions
+        )
+        counts: dict[str, list[int]] = {}
+        for count, message in doubts:
+            counts.setdefault(message, []).append(count)
+        notes += [f"Caution with {listed(own, 9)} factors: {text}" for text, own in counts.items()]
+        notes.append("Report the count that factors(robust) chooses; this table is a check on it.")
         notes += [f"With {key[0]} factors: {why}" for key, why in self._failures.items()]
         return Summary("Slopes by number of factors", [sensitivity_table(frame)], notes)
 

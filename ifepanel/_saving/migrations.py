@@ -146,6 +146,7 @@ def _freedom_from_2(fit: Fields) -> Any:
 _ADDED_IN_3: dict[str, Fields] = {
     "Sample": {"trials": None},
     "Panel": {"trials": None},
+    "Selection": {"path": None},
     "Rows": {"separated": None},
     "Setting": {"offset": _plain([0.0]), "redundant": _plain([0.0])},
     "Covariance": {"idle": _TUPLE},

@@ -19,6 +19,7 @@ from ifepanel._commands.records import (
     Point,
     Robust,
     Selection,
+    SlopePath,
 )
 from ifepanel._input.data.calendars import Calendar
 from ifepanel._input.design.absorbed import Effect
@@ -100,7 +101,8 @@ SCHEMA = {
         Parameters, "slopes loadings factors entity_effects time_effects absorbed"
     ),
     "Optima": _record(Optima, "objectives slopes runs converged unit"),
-    "Selection": _record(Selection, "n_factors singular_values phi shrinkage method figures"),
+    "Selection": _record(Selection, "n_factors singular_values phi shrinkage method figures path"),
+    "SlopePath": _record(SlopePath, "names slopes errors drift reason cautions"),
     "Covariance": _record(
         Covariance, "kind description groups n_clusters maxlags small_sample use_t idle"
     ),

@@ -20,7 +20,7 @@ _RUN = 70  # patsy recurses once for each '+', so long sums go to it in brackets
 
 @dataclass(frozen=True)
 class Structure:
-    """The factors and the two main effects. ``n_factors`` is a count, "auto" or "test"."""
+    """The factors and the two main effects. ``n_factors`` is a count, or how to choose one."""
 
     n_factors: int | str = 0
     entity_effects: bool = False
@@ -74,7 +74,7 @@ def split_top_level(text: str, separator: str) -> list[str]:
 def _unreadable(item: str, entity: str, time: str) -> ValueError:
     return ValueError(
         f"Cannot read {item!r} after the bar of the formula. Join with '+' any of factors(R) for "
-        "a whole number R, factors(test), factors(auto), and effects such as "
+        "a whole number R, factors(robust), factors(test), factors(auto), and effects such as "
         f"{entity}, region^{time} or {entity}[{time}]."
     )
 
@@ -105,7 +105,7 @@ def _fixed_part(items: list[str], entity: str, time: str) -> tuple[Structure, li
     effects: list[EffectTerm] = []
     for item in map(str.strip, items):
         if match := re.fullmatch(
-            r"""factors\s*\(\s*(?:([0-9]+)|(['"]?)(auto|test)\2)\s*\)""", item
+            r"""factors\s*\(\s*(?:([0-9]+)|(['"]?)(auto|test|robust)\2)\s*\)""", item
         ):
             repeated = bool(counts)
             counts.append(int(match[1]) if match[1] else match[3])
