@@ -187,3 +187,15 @@ PANELS = {
         held_out=True, placebo="perc2029",
     ),
 }  # fmt: skip
+
+# Outcomes cut at their median, which hardly vary within entities. They serve only as placebos.
+NEARLY_CONSTANT = {
+    "high crime": RealPanel(
+        PANELS["Guns"].source, STATE_YEAR, "probit", "I(violent > violent.median())", "",
+        placebo="np.log(prisoners)",
+    ),
+    "high sales": RealPanel(
+        PANELS["Cigar"].source, STATE_YEAR, "logit", "I(sales > sales.median())", "",
+        held_out=True, placebo="np.log(price / cpi)",
+    ),
+}  # fmt: skip

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 from dependent import DEPENDENT, EXTENDED
-from panels import PANELS
+from panels import NEARLY_CONSTANT, PANELS
 from recording import (
     RECIPE,
     Cell,
@@ -61,7 +61,7 @@ def dependent(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]
 
 def placebo(names: list[str], cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     """Shuffle one regressor's paths between entities, so that its true slope is zero."""
-    panel = PANELS[cell["panel"]]
+    panel = (PANELS | NEARLY_CONSTANT)[cell["panel"]]
     data, (entity, time) = panel.data.sort_values(list(panel.ids)), panel.ids
     values = patsy.dmatrix(
         f"0 + I(1.0 * {panel.placebo})", data, patsy.EvalEnvironment([{"np": np}])

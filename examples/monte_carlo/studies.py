@@ -17,7 +17,7 @@ import numpy as np
 import robustness
 from dependent import DEPENDENT, EXTENDED
 from designs import DESIGNS
-from panels import PANELS
+from panels import NEARLY_CONSTANT, PANELS
 from recording import (
     RECIPE,
     Cell,
@@ -158,7 +158,9 @@ FITS = [
     for level in (("two-way",) if name == "trade 1986" else ("none", "intercept", "two-way"))
     for factors in (1, 2, 3)
 ]
-PLACEBOS = [{"panel": n, "held_out": p.held_out} for n, p in PANELS.items() if p.placebo]
+PLACEBOS = [
+    {"panel": n, "held_out": p.held_out} for n, p in (PANELS | NEARLY_CONSTANT).items() if p.placebo
+]
 FAULTY = [
     {"family": family, "fault": fault}
     for family in checks.SOUND

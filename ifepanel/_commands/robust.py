@@ -97,7 +97,7 @@ def _by_draws(
     shrunk = panel.family.bounded and settings.rank and settings.penalty < heavier
     theta = generating_model(panel, refitter.theta, heavier if shrunk else None)
     law = dependent_law(panel, at.index, sample.steps, len(panel.y) - fitted.n_parameters)
-    job = Job(replace(refitter, theta=theta), law, plan.seed, recursion)
+    job = Job(replace(refitter, theta=theta), law, 0, recursion)  # rho is the same at any seed
     errors = "independent errors, since the periods have no order"
     if recursion:
         errors = "outcomes simulated period by period"
@@ -106,7 +106,10 @@ def _by_draws(
     elif sample.steps is not None:
         law = calibrated(job, law, at.index, workers)
         errors = f"errors that are AR(1) at {law.rho:.2f} within entities, to match the residuals"
-    found = by_draws(replace(job, law=law), at, effects, plan.reps, workers)
+    found = replace(
+        by_draws(replace(job, law=law, seed=plan.seed), at, effects, plan.reps, workers),
+        rho=law.rho,
+    )
     source = f"a fit at penalty {heavier:.3g}" if shrunk else "the fit"
     return found, _Account(
         how=(

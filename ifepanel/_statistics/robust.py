@@ -29,7 +29,7 @@ class Debiased:
     """The corrected slopes and sums of effects, and how the sums move with the slopes.
 
     ``spread`` is that of the slopes in the draws, and ``gain`` how much the estimates move
-    when the true slopes move by one. ``scale`` is the correction of the mean density.
+    when the true slopes move by one, with errors that are AR(1) at ``rho``. ``scale`` is the correction of the mean density.
     """
 
     slopes: Array
@@ -39,6 +39,7 @@ class Debiased:
     gain: float = 1.0
     scale: float = 1.0
     n_failed: int = 0
+    rho: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,9 @@ def covariances(
     k, (sums, response) = len(found.slopes), sums_at(effects, at.panel, at.index, at.theta.slopes)
     own = np.sqrt(np.diag(jackknife))
     lost = np.isnan(own[:k]) | np.isnan(found.slopes)
-    stretch = np.nan_to_num(np.maximum(own[:k], found.spread) / (own[:k] + 1e-300) / found.gain)
+    # Errors that seem very persistent may be permanent, and the draws then overstate the gain.
+    gain = found.gain ** (1 - found.rho**4)
+    stretch = np.nan_to_num(np.maximum(own[:k], found.spread) / (own[:k] + 1e-300) / gain)
     jackknife, bias = np.nan_to_num(jackknife), np.nan_to_num(at.theta.slopes - found.slopes)
     of_slopes = jackknife[:k, :k] * np.outer(stretch, stretch) + DOUBT**2 * np.outer(bias, bias)
     mixing = np.hstack(
