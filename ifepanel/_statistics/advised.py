@@ -30,7 +30,7 @@ from ifepanel._statistics.tangent import sides
 _EVIDENCE, _BINARY_EVIDENCE, _LEAST_EXCESS = 2.5, 3.5, 0.1
 _MOVES, _SETTLED = 1.0, 0.5  # standard errors
 _FAINT = 0.8  # the size, in the index, up to which factors can hide in a binary outcome's noise
-_MOST = 8
+_MOST, _POISSON_UNKNOWNS = 8, 700
 _BINARY_PENALTY = 1.0  # it keeps fitted factors near their true size
 _ROUGH = Stopping(tol=1e-2, maxiter=40, settled=np.inf)
 
@@ -77,6 +77,8 @@ def most_advised(panel: Panel) -> int:
     """Return the count beyond which too few rows are left for each loading."""
     by_rows = int((_room(panel) + 0.25) / (3 if panel.family.binary else 2))
     half = (min(panel.n_entities, panel.n_periods) - 1) // 2
+    if panel.family.name == "poisson":  # past this size each of its refits takes seconds
+        half = min(half, max(_POISSON_UNKNOWNS // min(panel.n_entities, panel.n_periods) - 1, 3))
     return max(most_factors(panel, min(_MOST, by_rows, half)), 0)
 
 

@@ -29,7 +29,8 @@ class Debiased:
     """The corrected slopes and sums of effects, and how the sums move with the slopes.
 
     ``spread`` is that of the slopes in the draws, and ``gain`` how much the estimates move
-    when the true slopes move by one, with errors that are AR(1) at ``rho``. ``scale`` is the correction of the mean density.
+    when the true slopes move by one, with errors that are AR(1) at ``rho``. ``scale`` is
+    the correction of the mean density.
     """
 
     slopes: Array
