@@ -42,6 +42,8 @@ def _net_of_effects(panel: Panel) -> Array:
 
 def find_dependencies(panel: Panel, order: Array | None = None) -> list[Dependency]:
     """List each column that those before it in ``order`` make redundant."""
+    if not panel.x.shape[1]:
+        return []
     core = _net_of_effects(panel)
     if (np.abs(np.diag(core)) > COLLINEAR).all():
         return []
