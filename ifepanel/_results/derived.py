@@ -7,7 +7,8 @@ from typing import Any
 from ifepanel._arrays import Array
 from ifepanel._commands.bootstrap import BootstrapOptions
 from ifepanel._commands.records import Estimate, Fitted
-from ifepanel._results.base import Estimates, Named
+from ifepanel._results.base import Estimates
+from ifepanel._results.reported import Named
 from ifepanel._statistics.bootstrap import Draws, Plan
 
 

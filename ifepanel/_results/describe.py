@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ifepanel._commands.optima import rival_caution
 from ifepanel._commands.records import Estimate, Fitted
+from ifepanel._input.sample import Sample
 from ifepanel._messages import Caution, listed
 
 
@@ -93,8 +94,8 @@ def _about_the_bias(fitted: Fitted, estimate: Estimate) -> list[str]:
     ]
 
 
-def _about_the_rows(fitted: Fitted) -> list[str]:
-    sample, counts, lines = fitted.sample, fitted.sample.counts, []
+def about_the_rows(sample: Sample) -> list[str]:
+    counts, lines = sample.counts, []
     reasons = {
         "with missing values": counts.missing,
         "without a lagged value": counts.without_lag,
@@ -138,4 +139,4 @@ def notes(fitted: Fitted, estimate: Estimate) -> list[str]:
     written = {lag.name for lag in fitted.sample.lags}
     if found := [own.variable for own in fitted.sample.feedback if own.variable not in written]:
         lines.append(f"{listed(found)} is made of other periods' outcomes, and is treated as such.")
-    return lines + _about_the_rows(fitted)
+    return lines + about_the_rows(fitted.sample)

@@ -11,7 +11,8 @@ from ifepanel._arrays import Array
 from ifepanel._commands.bootstrap import BootstrapOptions
 from ifepanel._commands.effects import counts_separated, effect_errors
 from ifepanel._commands.records import Custom, Estimate, Fitted
-from ifepanel._results.base import Estimates, Named
+from ifepanel._results.base import Estimates
+from ifepanel._results.reported import Named
 from ifepanel._statistics.bootstrap import Draws, Plan
 
 _SCALES = {"eyex": "elasticities", "dyex": "semi-elasticities", "eydx": "semi-elasticities"}

@@ -14,7 +14,6 @@ from ifepanel._input.sample import Sample
 from ifepanel._saving.schema import SCHEMA
 from ifepanel._saving.values import decode_value, encode_value
 
-_SAVED_NAMES = {record.kind: name for name, record in SCHEMA.items()}
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 
@@ -59,14 +58,15 @@ def encode(value: Any) -> Any:
         return "dict", [(encode(key), encode(item)) for key, item in value.items()]
     if isinstance(value, Family):
         return "family", value.name
-    if kind not in _SAVED_NAMES:
+    saved_as = next((name for name, record in SCHEMA.items() if record.kind is kind), None)
+    if saved_as is None:
         return encode_value(value, encode)
     if isinstance(value, Sample) and value.kept_rows is not None:
         value.changes()  # built now, so that they outlive any function in the formula
     own = _expression_fields(value) if isinstance(value, Expression) else {}
-    fields = SCHEMA[_SAVED_NAMES[kind]].fields.items()
+    fields = SCHEMA[saved_as].fields.items()
     saved = {name: own.get(name) or encode(getattr(value, attribute)) for name, attribute in fields}
-    return "record", _SAVED_NAMES[kind], saved
+    return "record", saved_as, saved
 
 
 def decode(value: Any) -> Any:

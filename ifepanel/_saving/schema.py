@@ -46,76 +46,77 @@ class Record:
     fields: dict[str, str]
 
 
-def _record(kind: type, same: str, **renamed: str) -> Record:
+def record(kind: type, same: str, **renamed: str) -> Record:
     return Record(kind, {name: name for name in same.split()} | renamed)
 
 
+# ``_treatment.records`` adds its own.
 SCHEMA = {
     # The sample
-    "Sample": _record(
+    "Sample": record(
         Sample,
         "family formula structure outcome design lags offsets entities periods calendar counts "
         "kept_rows offset_terms effects weights trials feedback",
     ),
-    "Structure": _record(Structure, "n_factors entity_effects time_effects"),
-    "Dimension": _record(Dimension, "name labels separated constant"),
-    "Calendar": _record(Calendar, "labels steps fitted"),
-    "Feedback": _record(Feedback, "variable k link intercept slope"),
-    "Separated": _record(Separated, "positions weights data"),
-    "Counts": _record(Counts, "used missing without_lag separated zero_weight separated_weight"),
-    "Rows": _record(
+    "Structure": record(Structure, "n_factors entity_effects time_effects"),
+    "Dimension": record(Dimension, "name labels separated constant"),
+    "Calendar": record(Calendar, "labels steps fitted"),
+    "Feedback": record(Feedback, "variable k link intercept slope"),
+    "Separated": record(Separated, "positions weights data"),
+    "Counts": record(Counts, "used missing without_lag separated zero_weight separated_weight"),
+    "Rows": record(
         Rows,
         "panel positions index data values separated",
         spare="unfitted",
         spare_positions="unfitted_positions",
         effects="changes",
     ),
-    "Panel": _record(
+    "Panel": record(
         Panel,
         "family y x offset entity time n_entities n_periods entity_effects time_effects weights "
         "absorbed trials",
     ),
-    "Absorbed": _record(Absorbed, "codes n_levels covariates side"),
-    "Effect": _record(Effect, "name groups covariates side labels centre basis"),
+    "Absorbed": record(Absorbed, "codes n_levels covariates side"),
+    "Effect": record(Effect, "name groups covariates side labels centre basis"),
     # The formula
-    "Expression": _record(Expression, "name code variables scope transforms as_floats"),
-    "Lag": _record(Lag, "name source k"),
-    "Design": _record(Design, "factors blocks names dropped"),
-    "Factor": _record(Factor, "expression levels"),
-    "Block": _record(Block, "term factors contrasts columns"),
-    "DesignEffects": _record(Changes, "changes skipped"),
-    "Change": _record(Change, "name columns high low"),
-    "Setting": _record(Setting, "columns values offset redundant"),
+    "Expression": record(Expression, "name code variables scope transforms as_floats"),
+    "Lag": record(Lag, "name source k"),
+    "Design": record(Design, "factors blocks names dropped"),
+    "Factor": record(Factor, "expression levels"),
+    "Block": record(Block, "term factors contrasts columns"),
+    "DesignEffects": record(Changes, "changes skipped"),
+    "Change": record(Change, "name columns high low"),
+    "Setting": record(Setting, "columns values offset redundant"),
     # The fit
-    "Fitted": _record(
+    "Fitted": record(
         Fitted,
         "sample settings point slopes iterations covariance scale n_parameters selection optima "
         "has_level unidentified cautions kept",
     ),
-    "Kept": _record(Kept, "averages skipped_effects draws robust null freedom"),
-    "Freedom": _record(Freedom, "direction tolerance"),
-    "Caution": _record(Caution, "kind message"),
-    "Settings": _record(Settings, "rank penalty method tol maxiter n_starts seed rescue search"),
-    "Point": _record(Point, "theta llf objective"),
-    "Parameters": _record(
+    "Kept": record(Kept, "averages skipped_effects draws robust null freedom"),
+    "Freedom": record(Freedom, "direction tolerance"),
+    "Caution": record(Caution, "kind message"),
+    "Settings": record(Settings, "rank penalty method tol maxiter n_starts seed rescue search"),
+    "Point": record(Point, "theta llf objective"),
+    "Parameters": record(
         Parameters, "slopes loadings factors entity_effects time_effects absorbed"
     ),
-    "Optima": _record(Optima, "objectives slopes runs converged unit"),
-    "Selection": _record(Selection, "n_factors singular_values phi shrinkage method figures path"),
-    "SlopePath": _record(SlopePath, "names slopes errors drift reason cautions"),
-    "Covariance": _record(
+    "Optima": record(Optima, "objectives slopes runs converged unit"),
+    "Selection": record(Selection, "n_factors singular_values phi shrinkage method figures path"),
+    "SlopePath": record(SlopePath, "names slopes errors drift reason cautions"),
+    "Covariance": record(
         Covariance, "kind description groups n_clusters maxlags small_sample use_t idle"
     ),
     # Inference
-    "Estimate": _record(
+    "Estimate": record(
         Estimate,
         "names uncorrected bias cov converged correction bandwidth plan n_failed reflection lmbda "
         "df bias_bound n_weak facts notes cautions",
     ),
-    "Plan": _record(Plan, "reps seed start draw_penalty"),
-    "Draws": _record(Draws, "plan numbers slopes effects n_retried doubt"),
-    "Reflection": _record(Reflection, "names label values at_limit"),
-    "Robust": _record(Robust, "plan slopes averages"),
-    "Custom": _record(Custom, "draws scale"),
-    "Check": _record(Check, "name figure reference verdict detail remedy"),
+    "Plan": record(Plan, "reps seed start draw_penalty"),
+    "Draws": record(Draws, "plan numbers slopes effects n_retried doubt"),
+    "Reflection": record(Reflection, "names label values at_limit"),
+    "Robust": record(Robust, "plan slopes averages"),
+    "Custom": record(Custom, "draws scale"),
+    "Check": record(Check, "name figure reference verdict detail remedy"),
 }
