@@ -9,7 +9,6 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
-import patsy
 from statsmodels.base.model import LikelihoodModel
 
 from ifepanel._arrays import Array
@@ -26,7 +25,6 @@ from ifepanel._input.request import RowOptions
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Solution, single_blas_thread, using_cores
 from ifepanel._messages import (
-    check_choice,
     check_flag,
     check_integer,
     check_number,
@@ -173,10 +171,7 @@ class IFEModel(Storable, LikelihoodModel):
         >>> model.fit().converged
         True
         """
-        if isinstance(eval_env, Mapping) or eval_env == -1:
-            eval_env = patsy.EvalEnvironment([eval_env] if isinstance(eval_env, Mapping) else [])
-        environment = patsy.EvalEnvironment.capture(eval_env, reference=1)
-        namespace = environment.with_outer_namespace({"np": np}).namespace
+        namespace = request.callers_names(eval_env)
         options = RowOptions(entity, time, offset, exposure, weights, trials)
         model = cls.__new__(cls)
         model._read(request.from_formula(formula, data, options, subset, namespace), missing)
@@ -188,16 +183,7 @@ class IFEModel(Storable, LikelihoodModel):
             raise TypeError(
                 "IFEModel has no family. Use IFELogit, IFEProbit, IFEPoisson or IFELinear."
             )
-        check_choice("missing", missing, ["drop", "raise"])
-        request.check_exposure(self._family, "exposure" in asked.offsets)
-        try:
-            sample = build_sample(asked, FAMILIES[self._family], missing)
-        except MemoryError:
-            raise ValueError(
-                f"The design of {len(asked.frame):,} rows does not fit in memory. Use fewer "
-                "regressors, and put sets of dummies after the bar."
-            ) from None
-        self._attach(sample, asked.frame)
+        self._attach(build_sample(asked, FAMILIES[self._family], missing), asked.frame)
 
     def _attach(self, sample: Sample, source: pd.DataFrame | None) -> None:
         self._sample, self._source = sample, source

@@ -77,6 +77,25 @@ class Parameters:
             absorbed=tuple(levels[np.unique(effect.codes[keep])] for effect, levels in pairs),
         )
 
+    def embedded(self, panel: Panel, keep: Array) -> Parameters:
+        """Return parameters of ``panel.subset(keep)`` as the panel's, zero for its other levels."""
+
+        def spread(values: Array, codes: Array) -> Array:
+            present = np.bincount(codes, keep) > 0
+            whole = np.zeros((len(present), *values.shape[1:]))
+            whole[present] = values
+            return whole
+
+        pairs = zip(self.absorbed, panel.absorbed, strict=True)
+        return Parameters(
+            slopes=self.slopes,
+            loadings=spread(self.loadings, panel.entity),
+            factors=spread(self.factors, panel.time),
+            entity_effects=spread(self.entity_effects, panel.entity),
+            time_effects=spread(self.time_effects, panel.time),
+            absorbed=tuple(spread(levels, effect.codes) for levels, effect in pairs),
+        )
+
     def raised(self, panel: Panel, level: float) -> Parameters:
         """Add a constant to the index, through the first additive effect if there is one."""
         if panel.entity_effects:

@@ -53,8 +53,10 @@ _FEWEST_CLUSTERS = 5
 NONROBUST: str = default("nonrobust")
 
 
-def _cluster_values(sample: Sample, source: pd.DataFrame | None, group: Any) -> pd.Series:
-    """Return a cluster variable in the rows used, and then in the separated ones."""
+def values_in_rows(
+    sample: Sample, source: pd.DataFrame | None, group: Any, role: str = "cluster variable"
+) -> pd.Series:
+    """Return a variable in the rows used, and then in the separated ones."""
     rows = sample.rows
     idle = rows.separated.data if rows.separated else {}
     positions = np.append(
@@ -63,7 +65,7 @@ def _cluster_values(sample: Sample, source: pd.DataFrame | None, group: Any) -> 
     frame = pd.DataFrame(index=rows.index) if source is None else source
     group = group.to_numpy() if is_polars(group) else group
     if isinstance(group, str) and "^" in group and not has(frame, group) and group not in rows.data:
-        parts = [_cluster_values(sample, source, own.strip()) for own in group.split("^")]
+        parts = [values_in_rows(sample, source, own.strip(), role) for own in group.split("^")]
         codes = np.array([pd.factorize(own)[0][: min(map(len, parts))] for own in parts])
         joint = pd.Series(functools.reduce(crossed, codes + 1), name=group)
         return joint.mask((codes < 0).any(axis=0))
@@ -77,10 +79,10 @@ def _cluster_values(sample: Sample, source: pd.DataFrame | None, group: Any) -> 
             )
         if source is None:
             raise ValueError(
-                f"The cluster variable {group!r} is not in the formula, so it was not saved with "
-                "the results. Pass its values as groups=."
+                f"The {role} {group!r} is not in the formula, so it was not saved with "
+                "the results. Pass its values in place of its name."
             )
-        return lookup(frame, group, "cluster variable").iloc[positions]
+        return lookup(frame, group, role).iloc[positions]
     if len(group) == len(rows.positions) != len(frame) and not isinstance(group, pd.Series):
         return clean(group).iloc[np.argsort(np.argsort(rows.positions))]  # like model.endog
     return aligned(frame, group, "groups").iloc[positions]
@@ -88,7 +90,7 @@ def _cluster_values(sample: Sample, source: pd.DataFrame | None, group: Any) -> 
 
 def _codes(sample: Sample, source: pd.DataFrame | None, group: Any) -> tuple[str, Array, Array]:
     """Return a way of clustering: its name, the codes of the rows used, and the idle weights."""
-    values, n = _cluster_values(sample, source, group), sample.counts.used
+    values, n = values_in_rows(sample, source, group), sample.counts.used
     name, codes = "groups" if values.name is None else str(values.name), pd.factorize(values)[0]
     if (codes[:n] < 0).any():
         raise ValueError(

@@ -17,7 +17,7 @@ from ifepanel._input.design.coding import code_term, learn_design
 from ifepanel._input.design.recipe import Design, Factor
 from ifepanel._input.design.redundancy import without_redundant
 from ifepanel._input.feedback import find_feedback
-from ifepanel._input.request import Request
+from ifepanel._input.request import Request, check_exposure
 from ifepanel._input.rows import (
     Complete,
     Evaluated,
@@ -27,7 +27,7 @@ from ifepanel._input.rows import (
     number_ids,
 )
 from ifepanel._input.sample import Counts, Dimension, Rows, Sample, Separated
-from ifepanel._messages import DroppedRowsWarning, warn
+from ifepanel._messages import DroppedRowsWarning, check_choice, warn
 from ifepanel._optimize.counting import check_rank
 from ifepanel._optimize.separation import unseparated
 from ifepanel._panel import Panel
@@ -42,29 +42,39 @@ class Regressors:
     values: dict[str, Array]
 
 
-def build_sample(request: Request, family: Family, missing: str) -> Sample:
-    ids = number_ids(request)
-    evaluated = evaluate_terms(request, ids)
-    complete = drop_incomplete(request, ids, evaluated, missing)
-    cells = _drop_separated(request, family, ids, evaluated, complete.rows)
-    regressors = _build_regressors(request, cells)
-    sample = _label(request, ids, evaluated, complete, cells, regressors)
+def build_sample(
+    request: Request, family: Family, missing: str, *, keep_separated: bool = False
+) -> Sample:
+    check_choice("missing", missing, ["drop", "raise"])
+    check_exposure(family.name, "exposure" in request.offsets)
+    try:
+        ids = number_ids(request)
+        evaluated = evaluate_terms(request, ids)
+        complete = drop_incomplete(request, ids, evaluated, missing)
+        family, y = read_outcome(request, family, evaluated, complete.rows)
+        cells = assemble(request, family, ids, evaluated, complete.rows, y)
+        cells = cells if keep_separated else _drop_separated(request, ids, evaluated, cells)
+        regressors = _build_regressors(request, cells)
+        sample = _label(request, ids, evaluated, complete, cells, regressors)
+    except MemoryError:
+        raise ValueError(
+            f"The design of {len(request.frame):,} rows does not fit in memory. Use fewer "
+            "regressors, and put sets of dummies after the bar."
+        ) from None
     _report(sample)
     return sample
 
 
-def _drop_separated(
-    request: Request, family: Family, ids: Ids, evaluated: Evaluated, rows: Array
-) -> Cells:
-    family, y = read_outcome(request, family, evaluated, rows)
-    cells = assemble(request, family, ids, evaluated, rows, y)
-    keep = unseparated(cells.panel)
+def _drop_separated(request: Request, ids: Ids, evaluated: Evaluated, cells: Cells) -> Cells:
+    panel, keep = cells.panel, unseparated(cells.panel)
     if not keep.any():
         raise ValueError(
             f"The additive effects separate every row: they predict {request.outcome.name!r} "
             "perfectly, as when it never varies within their levels. Remove those effects."
         )
-    return cells if keep.all() else assemble(request, family, ids, evaluated, rows[keep], y[keep])
+    if keep.all():
+        return cells
+    return assemble(request, panel.family, ids, evaluated, cells.rows[keep], panel.y[keep])
 
 
 def _build_regressors(request: Request, cells: Cells) -> Regressors:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ifepanel._arrays import Array
 from ifepanel._input.data.columns import (
@@ -39,6 +40,7 @@ class RowOptions:
     exposure: Any = None
     weights: Any = None
     trials: Any = None
+    treatment: Any = None
 
     @property
     def offsets(self) -> dict[str, Any]:
@@ -60,6 +62,7 @@ class Request:
     offsets: dict[str, pd.Series]
     weights: pd.Series | None
     trials: pd.Series | None
+    treatment: Any = None
     formula: str | None = None
     lags: list[Lag] = field(default_factory=list)
     offset_terms: list[str] = field(default_factory=list)
@@ -156,6 +159,7 @@ def _row_options(frame: pd.DataFrame, options: RowOptions) -> dict[str, Any]:
         "time": read_id(frame, options.time, "time"),
         "offsets": read_offsets(frame, options.offsets),
         "weights": None if options.weights is None else aligned(frame, options.weights, "weights"),
+        "treatment": options.treatment,
         "trials": None if options.trials is None else aligned(frame, options.trials, "trials"),
     }
 
@@ -190,6 +194,14 @@ def _offset_code(term: tuple[str, ...]) -> str | None:
             case ast.Call(func=ast.Name(id="offset"), args=[argument], keywords=[]):
                 return ast.unparse(argument)
     return None
+
+
+def callers_names(eval_env: Any) -> Mapping[str, Any]:
+    """Return the names that a formula can use, for the caller of a ``from_formula``."""
+    if isinstance(eval_env, Mapping) or eval_env == -1:
+        eval_env = patsy.EvalEnvironment([eval_env] if isinstance(eval_env, Mapping) else [])
+    environment = patsy.EvalEnvironment.capture(eval_env, reference=2)
+    return environment.with_outer_namespace({"np": np}).namespace
 
 
 def from_formula(

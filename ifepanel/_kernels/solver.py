@@ -79,6 +79,10 @@ class Solver:
         """Replace the regressors, in a layout that no other solver uses."""
         self.layout.x[:] = self.layout.pack_regressors(x)
 
+    def set_weights(self, weights: Array) -> None:
+        """Replace the weights, in a weighted layout that no other solver uses."""
+        self.layout.grid.pack_into(self.layout.weights, weights)
+
     def _load(self, packed: tuple[Array, Array], rank: int) -> Workspace:
         if rank not in self._workspaces:
             if self.layout.grid.cells > _KEPT_CELLS:
