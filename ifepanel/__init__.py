@@ -12,6 +12,8 @@ from ifepanel._results.effects import APEResults
 from ifepanel._results.fit import IFEResults
 from ifepanel._results.selection import FactorSelection
 from ifepanel._results.sensitivity import Sensitivity
+from ifepanel._treatment.model import IFETreatment
+from ifepanel._treatment.results import TreatmentResults
 
 __version__ = "0.3.0"
 
@@ -31,9 +33,11 @@ __all__ = [
     "IFEPoisson",
     "IFEProbit",
     "IFEResults",
+    "IFETreatment",
     "IFEWarning",
     "Sensitivity",
     "Summary",
+    "TreatmentResults",
     "compare",
     "datasets",
 ]

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 _FACTS = [
     "Estimates", "Outcome", "Family", "Observations", "Entities (N)", "Periods (T)", "Weights",
-    "Trials", "Factors", "Additive effects", "Penalty", "Correction", "Interval", "Covariance",
+    "Trials", "Treatment", "Treated entities", "Treated rows",
+    "Factors", "Additive effects", "Penalty", "Correction", "Interval", "Covariance",
     "Clusters", "Converged",
 ]  # fmt: skip
 

@@ -16,7 +16,7 @@ _MOST_TICKS = 30
 _NAMED = 3  # points named at each end of a long plot
 
 
-def _axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -28,7 +28,7 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _text(label: Any, width: int = 60, lines: int = 2) -> str:
+def plain(label: Any, width: int = 60, lines: int = 2) -> str:
     text = str(label)
     parts = textwrap.wrap(text, width) or [""]
     if len(parts) > lines:  # the end of a name often tells it from its neighbours
@@ -37,7 +37,7 @@ def _text(label: Any, width: int = 60, lines: int = 2) -> str:
     return "\n".join(parts).replace("$", r"\$")  # a pair of them would start mathematics
 
 
-def _legend(ax: Axes, *entries: Any) -> None:
+def legend(ax: Axes, *entries: Any) -> None:
     """Put the legend above the axes, where it covers no data."""
     labels = entries[1] if entries else ax.get_legend_handles_labels()[1]
     longest = max(len(line) for label in labels for line in label.split("\n"))
@@ -51,9 +51,9 @@ def _require_factors(frame: pd.DataFrame) -> None:
         raise ValueError("The model has no factors to plot. Add factors(R) to the formula.")
 
 
-def _label_ticks(ax: Axes, labels: pd.Index) -> None:
+def label_ticks(ax: Axes, labels: pd.Index) -> None:
     shown = np.arange(0, len(labels), -(-len(labels) // _MOST_TICKS))
-    ax.set_xticks(shown, [_text(labels[j], 22, 1) for j in shown], rotation=90, fontsize="small")
+    ax.set_xticks(shown, [plain(labels[j], 22, 1) for j in shown], rotation=90, fontsize="small")
 
 
 def _name_extremes(ax: Axes, frame: pd.DataFrame) -> None:
@@ -64,7 +64,7 @@ def _name_extremes(ax: Axes, frame: pd.DataFrame) -> None:
         for row, x, y, side in ((rank, 0.09, 0.04, 1), (count - 1 - rank, 0.91, 0.96, -1)):
             line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6, "relpos": (side < 0, 0.5)}
             where, align = (x, y + side * rank * 0.05), "left" if side > 0 else "right"
-            label = _text(frame.index[row], 28, 1)
+            label = plain(frame.index[row], 28, 1)
             ax.annotate(
                 label,
                 (row, first.iloc[row]),
@@ -79,7 +79,7 @@ def _name_extremes(ax: Axes, frame: pd.DataFrame) -> None:
         row = int(np.argmax(values.abs().to_numpy()))
         side = 1 if row < count / 2 else -1
         ax.annotate(
-            _text(frame.index[row], 28, 1),
+            plain(frame.index[row], 28, 1),
             (row, values.iloc[row]),
             (5 * side, 0),
             ha="left" if side > 0 else "right",
@@ -98,18 +98,18 @@ def _ranked(frame: pd.DataFrame, what: str, ax: Axes) -> Axes:
         style: dict[str, Any] = {"markersize": 5 if few else 2.5, "zorder": 3 if number == 0 else 2}
         ax.plot(np.arange(len(frame)), values.to_numpy(), "o", label=name, **style)
     if few:
-        _label_ticks(ax, frame.index)
+        label_ticks(ax, frame.index)
     else:
         _name_extremes(ax, frame)
-    ax.set(xlabel=f"{_text(frame.index.name)}, ranked by the first {what.lower()}", ylabel=what)
-    _legend(ax)
+    ax.set(xlabel=f"{plain(frame.index.name)}, ranked by the first {what.lower()}", ylabel=what)
+    legend(ax)
     return ax
 
 
 def draws(
     values: pd.Series, estimate: float, ends: tuple[float, float], alpha: float, ax: Axes | None
 ) -> Axes:
-    ax = _axes(ax)
+    ax = axes(ax)
     ax.hist(values, bins="auto", color="0.7", edgecolor="white", label="Draws")
     ax.axvline(estimate, color="black", label="Estimate")
     ax.axvline(2 * estimate - values.median(), color="C0", linestyle="--", label="Median-corrected")
@@ -117,13 +117,13 @@ def draws(
         ax.axvspan(
             *ends, color="C0", alpha=0.15, zorder=0, label=f"{100 * (1 - alpha):g}% interval"
         )
-    ax.set(xlabel=_text(values.name), ylabel="Draws")
-    _legend(ax)
+    ax.set(xlabel=plain(values.name), ylabel="Draws")
+    legend(ax)
     return ax
 
 
 def choice(frame: pd.DataFrame, xlabel: str, chosen: int, line: float, ax: Axes | None) -> Axes:
-    ax, several = _axes(ax), frame.shape[1] > 1
+    ax, several = axes(ax), frame.shape[1] > 1
     for name, values in frame.items():
         label = name if several else None
         ax.plot(frame.index, values.to_numpy(), marker="o", clip_on=False, label=label)
@@ -131,22 +131,22 @@ def choice(frame: pd.DataFrame, xlabel: str, chosen: int, line: float, ax: Axes 
     ax.set(xlabel=xlabel, ylabel=frame.columns[0], xticks=list(frame.index))
     if frame.to_numpy().min() >= 0:
         ax.set_ylim(0, None)
-    _legend(ax)
+    legend(ax)
     return ax
 
 
 def path(slopes: pd.Series, errors: pd.Series, chosen: int, ax: Axes | None) -> Axes:
-    ax = _axes(ax)
+    ax = axes(ax)
     ax.errorbar(slopes.index, slopes, 2 * errors, fmt="o-", label="Slope, with two standard errors")
     ax.axvline(chosen, color="black", linestyle="--", zorder=0, label=f"Factors chosen: {chosen}")
-    ax.set(xlabel="Number of factors", ylabel=_text(slopes.name), xticks=list(slopes.index))
-    _legend(ax)
+    ax.set(xlabel="Number of factors", ylabel=plain(slopes.name), xticks=list(slopes.index))
+    legend(ax)
     return ax
 
 
 def factors(frame: pd.DataFrame, ordered: bool, ax: Axes | None) -> Axes:
     _require_factors(frame)
-    ax, periods = _axes(ax), frame.index
+    ax, periods = axes(ax), frame.index
     if not ordered and len(frame) > _MOST_TICKS:
         return _ranked(frame, "Factor", ax)
     periods = periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
@@ -155,23 +155,23 @@ def factors(frame: pd.DataFrame, ordered: bool, ax: Axes | None) -> Axes:
     for name, values in frame.items():
         ax.plot(where, values.to_numpy(), "o-" if ordered else "o", markersize=4, label=name)
     if not on_a_line:
-        _label_ticks(ax, periods)
+        label_ticks(ax, periods)
     elif periods.dtype.kind in "iu":
         ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel=_text(periods.name), ylabel="Factor")
-    _legend(ax)
+    ax.set(xlabel=plain(periods.name), ylabel="Factor")
+    legend(ax)
     return ax
 
 
 def loadings(frame: pd.DataFrame, ax: Axes | None) -> Axes:
     _require_factors(frame)
-    return _ranked(frame, "Loading", _axes(ax))
+    return _ranked(frame, "Loading", axes(ax))
 
 
 def sensitivity(
     frame: pd.DataFrame, name: str, alpha: float, by_penalty: bool, ax: Axes | None
 ) -> Axes:
-    ax, frame = _axes(ax), frame.reset_index()
+    ax, frame = axes(ax), frame.reset_index()
     kinds = frame.penalty.map("Penalty {:g}".format).where(frame.n_factors > 0, "No factors")
     groups = frame.groupby(kinds if by_penalty else np.full(len(frame), "Estimate"), sort=False)
     where = frame.n_factors + 0.12 * (
@@ -189,14 +189,14 @@ def sensitivity(
             where[rows], frame.estimate[rows], f"r{marker}", ms=13, fillstyle="none", label=label
         )
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-    ylabel = f"{_text(name, 45)}\nwith its {100 * (1 - alpha):g}% interval"
+    ylabel = f"{plain(name, 45)}\nwith its {100 * (1 - alpha):g}% interval"
     ax.set(xlabel="Number of factors", ylabel=ylabel, xticks=sorted(set(frame.n_factors)))
-    _legend(ax)
+    legend(ax)
     return ax
 
 
 def coefficients(frames: Mapping[str, pd.DataFrame], alpha: float, ax: Axes | None) -> Axes:
-    ax, handles = _axes(ax), []
+    ax, handles = axes(ax), []
     names = next(iter(frames.values())).index
     for j, frame in enumerate(frames.values()):
         where = np.arange(len(names)) + 0.6 * ((j + 0.5) / len(frames) - 0.5)
@@ -204,7 +204,7 @@ def coefficients(frames: Mapping[str, pd.DataFrame], alpha: float, ax: Axes | No
         ax.hlines(where, frame.lower.to_numpy(), frame.upper.to_numpy(), color=f"C{j}")
         handles += ax.plot(frame.estimate.to_numpy(), where, "osD^v"[j % 5], color=f"C{j}")
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_yticks(np.arange(len(names)), [_text(name, 28, 3) for name in names])
+    ax.set_yticks(np.arange(len(names)), [plain(name, 28, 3) for name in names])
     ax.set(xlabel=f"Estimate and {100 * (1 - alpha):g}% interval", ylim=(len(names) - 0.5, -0.5))
-    _legend(ax, handles, [_text(name, 40) for name in frames])
+    legend(ax, handles, [plain(name, 40) for name in frames])
     return ax

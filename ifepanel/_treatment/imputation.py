@@ -1,0 +1,215 @@
+"""Impute the mean of rows that a fit does not see."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._kernels import Layout, Solver, Stopping
+from ifepanel._optimize.fit import Settings
+from ifepanel._optimize.identification import find_freedom
+from ifepanel._optimize.nuclear import grow, leading
+from ifepanel._panel import Absorbed, Panel
+from ifepanel._parameters import Parameters
+from ifepanel._statistics.refit import dispersion
+from ifepanel._statistics.tangent import sides
+from ifepanel._treatment.schedule import ever
+
+_LEAD_IN = 0.05
+EXACT = Stopping(settled=np.inf)
+ROUGH = Stopping(tol=1e-3, maxiter=100, settled=np.inf, warm_up=1)
+
+
+class Candidate(NamedTuple):
+    """One way to impute. The ``penalty`` is a share of the least one that leaves no factor."""
+
+    decay: float
+    penalty: float
+    rank: int
+
+
+@dataclass(frozen=True)
+class Imputed:
+    """A fit, and the mean that it gives every row; NaN where it gives none."""
+
+    theta: Parameters
+    penalty: float
+    weights: Array | None
+    mean: Array
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The fits whose means are averaged, with their shares. Plain imputation has one."""
+
+    fits: list[Imputed]
+    shares: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.shares @ [fit.mean for fit in self.fits]
+
+    @property
+    def converged(self) -> bool:
+        return all(fit.converged for fit in self.fits)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The panel, its periods' steps, and how to impute.
+
+    ``base`` is the fit without factors, and ``unit`` its dispersion. The ``advised`` estimator
+    has weights and a penalty. With ``two_stages``, all that is not an entity's own comes from
+    the entities that are never treated.
+    """
+
+    panel: Panel
+    steps: Array
+    settings: Settings
+    base: Imputed
+    unit: float
+    advised: bool
+    two_stages: bool
+
+    @property
+    def needed_rank(self) -> int:
+        """The factors that the data must identify; the advised penalty stands in for data."""
+        return 0 if self.advised else self.settings.rank
+
+    @functools.cached_property
+    def relative_residuals(self) -> Array:
+        """The base's residuals, roughly in the units of the index."""
+        slope = self.panel.family.mean_derivative(self.base.theta.index(self.panel))
+        return np.nan_to_num(self.panel.y - self.base.mean) / (slope + 0.25 * np.median(slope))
+
+
+def at_limits(panel: Panel, visible: Array) -> tuple[Array, Array]:
+    """Mask the rows of levels whose visible outcome is always 0 or always 1, and give that."""
+    settled, mean = np.zeros(len(visible), dtype=bool), np.full(len(visible), np.nan)
+    while panel.family.extremes:
+        used, low, high = visible & ~settled, *np.zeros((2, len(visible)), dtype=bool)
+        for codes in panel.groupings:
+            count, total = np.bincount(codes, used), np.bincount(codes, panel.y * used)
+            low |= ((total == 0) & (count > 0))[codes]
+            high |= ((total == count) & (count > 0) & panel.family.bounded)[codes]
+        if not (new := (low | high) & ~settled).any():
+            break
+        mean[new], settled = np.where(low & high, np.nan, high)[new], settled | new
+    return settled, mean
+
+
+def _own_effects(panel: Panel, theta: Parameters, y: Array, rows: Array) -> tuple[Array, bool]:
+    """Fit these entities' own effects anew, given all the others, and return their index."""
+    theta = theta.active().normalised(panel.entity_effects, False)
+    part, theta = panel.subset(rows), theta.subset(panel, rows)
+    trends = [effect.covariates for effect in part.absorbed if effect.side == "entity"]
+    lines = np.hstack([theta.factors[part.time], *trends])
+    own = (Absorbed(part.entity, part.n_entities, lines, "entity"),) if lines.size else ()
+    part = replace(
+        part, x=part.x[:, :0], offset=theta.index(part), time_effects=False, absorbed=own
+    )
+    if not part.additive:
+        return part.offset, True
+    solver = Solver(Layout(part))
+    solver.set_outcome(y[rows])
+    unit = dispersion(part, part.offset)
+    converged = solver.restart(
+        solver.layout.pack_parameters(Parameters.zero(part)), 0, 0.0, EXACT, unit
+    )
+    return solver.index(), converged
+
+
+class Imputer:
+    """Makes fit after fit with one solver, each with other rows hidden. Not thread-safe."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator, self.panel = estimator, estimator.panel
+        weights = (
+            self.panel.weighted(np.ones(len(self.panel.y)))
+            if estimator.advised
+            else self.panel.weights
+        )
+        self.solver = Solver(Layout(replace(self.panel, weights=weights)))
+        shape = Parameters.zero(self.panel)
+        self._needs = [
+            (side.codes, len(side.lines) + estimator.needed_rank * (number < 2))
+            for number, side in enumerate(sides(self.panel, shape))
+        ]
+
+    def hide(self, hidden: Array) -> None:
+        """Leave these rows out of the fits that follow."""
+        panel = self.panel
+        self.settled, self._limits = at_limits(panel, ~hidden)
+        self.used = self.shared = ~hidden & ~self.settled
+        if self.estimator.two_stages:
+            self._late = ever(panel.entity, hidden)[panel.entity]
+            self.shared = panel.varying_rows(panel.y, self.used & ~self._late)
+        self._supported = np.ones(len(hidden), dtype=bool)
+        for number, (codes, need) in enumerate(self._needs):
+            self._supported &= (np.bincount(codes, self.shared if number else self.used) >= need)[
+                codes
+            ]
+        self.solver.set_outcome(np.where(self.shared, panel.y, np.nan))
+
+    def finish(
+        self,
+        theta: Parameters,
+        index: Array,
+        penalty: float,
+        weights: Array | None,
+        converged: bool,
+    ) -> Imputed:
+        panel = self.panel
+        if self.estimator.two_stages:
+            y = np.where(self.used & self._supported, panel.y, np.nan)
+            index[self._late], found = _own_effects(panel, theta, y, self._late)
+            converged &= found
+        with np.errstate(over="ignore"):
+            mean = np.where(self._supported, panel.family.mean(index), np.nan)
+        mean = np.where(self.settled, self._limits, mean)
+        return Imputed(theta, penalty, weights, mean, converged)
+
+    def run(
+        self, start: Parameters, penalty: float, weights: Array | None, stop: Stopping
+    ) -> Imputed:
+        solver = self.solver
+        if weights is not None:
+            solver.set_weights(weights)
+        packed = solver.layout.pack_parameters(start)
+        converged = solver.restart(packed, start.rank, penalty, stop, self.estimator.unit)
+        return self.finish(solver.parameters(), solver.index(), penalty, weights, converged)
+
+    def penalty_path(
+        self, weights: Array, candidates: Iterable[Candidate], stop: Stopping
+    ) -> list[Imputed]:
+        """Fit at falling penalties, each from the last."""
+        panel, solver = self.panel, self.solver
+        fit, fits = self.run(self.estimator.base.theta, 0.0, weights, stop), []
+        most = min(panel.n_entities, panel.n_periods) // 2
+        top = float(leading(panel, solver.score(), 1)[1][0])
+
+        def onward(theta: Parameters, penalty: float, rank: int, stop: Stopping) -> Imputed:
+            theta = theta.active().select(slice(rank))
+            theta = grow(solver, theta, rank - theta.rank, penalty, only_above=1.001 * penalty)
+            return self.run(theta, penalty, weights, stop)
+
+        for _, share, rank in candidates:
+            if share < _LEAD_IN / 2 and not fit.theta.rank:  # a light penalty has rival optima
+                fit = onward(fit.theta, _LEAD_IN * top, min(rank + 1, most), ROUGH)
+            if rank:
+                fit = onward(fit.theta, share * top, min(rank, most), stop)
+            fits.append(fit)
+        return fits
+
+
+def identified(panel: Panel, theta: Parameters, used: Array) -> Array:
+    """Mask the rows whose index the ``used`` ones identify."""
+    part = panel.subset(used)
+    freedom = find_freedom(part, theta.subset(panel, used), np.zeros(len(part.y)))
+    return ~replace(freedom, direction=freedom.direction.embedded(panel, used)).moves(panel)

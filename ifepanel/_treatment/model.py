@@ -1,0 +1,271 @@
+"""The model class for treatment effects."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._arrays import is_nested
+from ifepanel._commands.bootstrap import MAX_REPS
+from ifepanel._commands.covariance import read_clusters
+from ifepanel._commands.fit import SolverOptions
+from ifepanel._families import FAMILIES, FAMILY_NAMES
+from ifepanel._input import request
+from ifepanel._input.build import build_sample
+from ifepanel._input.request import RowOptions
+from ifepanel._input.sample import Sample
+from ifepanel._kernels import single_blas_thread, using_cores
+from ifepanel._messages import (
+    DroppedRowsWarning,
+    check_choice,
+    check_integer,
+    listed,
+    seed_from,
+    warn,
+)
+from ifepanel._optimize.identification import check_regressors
+from ifepanel._present import treatment_plots
+from ifepanel._saving import Storable
+from ifepanel._statistics.parallel import Workers
+from ifepanel._treatment import describe, questions
+from ifepanel._treatment.fitting import impute, prepare
+from ifepanel._treatment.imputation import Blend
+from ifepanel._treatment.records import Analysis, Inference
+from ifepanel._treatment.results import TreatmentResults
+from ifepanel._treatment.schedule import Schedule, ever, read_schedule
+from ifepanel._treatment.tuning import tune
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_REPS, _FEWEST_REPS = 199, 39
+_REFITTED_ROWS = 20_000_000  # by default, large panels get fewer refits
+
+
+def _check_model(sample: Sample, schedule: Schedule) -> None:
+    if sample.structure.n_factors in ("test", "auto"):
+        raise ValueError(
+            f"factors({sample.structure.n_factors}) does not apply to treatment effects. Write "
+            "factors(robust), or a number."
+        )
+    if sample.feedback:
+        raise ValueError(
+            f"{listed(own.variable for own in sample.feedback)} is a lagged outcome, or is made "
+            "of the outcome. The treatment changes it, so it cannot help to impute the "
+            "untreated outcome. Remove it: factors(robust) already favours recent periods."
+        )
+    try:
+        check_regressors(sample.panel.subset(~schedule.treated), sample.design.names)
+    except ValueError as error:
+        raise ValueError(
+            "The formula models the untreated rows, so it must leave out the treatment "
+            f"{schedule.name!r} and all that needs treated rows. {error}"
+        ) from None
+
+
+class IFETreatment(Storable):
+    r"""The effect of a policy: the treated outcome, less what the untreated rows imply for it.
+
+    A model with interactive fixed effects is fitted to the untreated rows alone, and imputes the
+    mean :math:`\hat\mu_{it}` of the treated ones. The effect is the mean of
+    :math:`y_{it} - \hat\mu_{it}` over those. Treatment can be staggered, and can end again.
+    Build it with :meth:`from_formula`.
+    """
+
+    _sample: Sample
+    _schedule: Schedule
+    _source: pd.DataFrame | None
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        raise TypeError("Build it with IFETreatment.from_formula(formula, data, treatment=...).")
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        treatment: Any,
+        entity: Any = None,
+        time: Any = None,
+        family: str = "linear",
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        trials: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> IFETreatment:
+        """Describe a study by a formula such as ``"y ~ x | state + year + factors(robust)"``.
+
+        Parameters
+        ----------
+        formula : str
+            The model of the untreated outcome, as in :meth:`IFEModel.from_formula`.
+            ``factors(robust)`` is the advised estimator. ``factors(R)``, or none, is plain
+            imputation from exactly that model. ``y ~ 0 | ...`` has no regressors.
+        data : DataFrame, dict or PanelData
+            One row for each entity and period. It is not changed.
+        treatment : str or array_like
+            1 in the rows that are treated, and 0 in the others.
+        family : {"linear", "poisson", "logit", "probit"}
+            The model of the outcome's mean. Logit and probit also take shares.
+        entity, time, offset, exposure, weights, trials, subset, missing, eval_env
+            As in :meth:`IFEModel.from_formula`.
+
+        Returns
+        -------
+        IFETreatment
+
+        Examples
+        --------
+        >>> import ifepanel as ife
+        >>> data = ife.datasets.simulate(30, 20, family="linear", rng=0)
+        >>> data["law"] = (data.entity < 3) & (data.time >= 15)
+        >>> study = ife.IFETreatment.from_formula(
+        ...     "y ~ x | entity + time + factors(robust)", data,
+        ...     treatment="law", entity="entity", time="time")
+        >>> study.fit(rng=1).inference
+        'placebo'
+        """
+        check_choice("family", family, FAMILY_NAMES)
+        options = RowOptions(entity, time, offset, exposure, weights, trials, treatment)
+        asked = request.from_formula(
+            formula, data, options, subset, request.callers_names(eval_env)
+        )
+        with single_blas_thread():
+            sample = build_sample(asked, FAMILIES[family], missing, keep_separated=True)
+            schedule = read_schedule(asked, sample)
+            _check_model(sample, schedule)
+        return cls._from_parts(sample, schedule, asked.frame)
+
+    def _parts(self) -> tuple[Any, ...]:
+        return self._sample, self._schedule, self._source
+
+    @classmethod
+    def _from_parts(cls, *parts: Any) -> IFETreatment:
+        study = cls.__new__(cls)
+        study._sample, study._schedule, study._source = parts
+        return study
+
+    def _inference(self, method: Any, groups: Any, reps: Any, rng: Any) -> Inference:
+        check_choice("inference", method, ["auto", "jackknife", "placebo", None])
+        panel, choice = self._sample.panel, read_clusters(self._sample, self._source, groups)
+        name = choice.description.partition(" by ")[2]
+        if len(choice.groups) > 1 or not is_nested(panel.entity, choice.groups[0]):
+            raise ValueError(
+                f"groups must be one variable that is constant within entities, which {name} is "
+                "not. Cluster at the level at which the treatment is assigned."
+            )
+        usual = int(np.clip(_REFITTED_ROWS // len(panel.y), _FEWEST_REPS, _REPS))
+        reps = check_integer("reps", usual if reps is None else reps, 19, MAX_REPS)
+        return Inference(method, choice.groups[0], name, reps, 0 if rng is None else seed_from(rng))
+
+    def _in_two_stages(self, factors_from: Any, penalty: Any) -> bool:
+        check_choice("factors_from", factors_from, ["untreated", "never-treated"])
+        two_stages = factors_from == "never-treated"
+        if self._sample.structure.n_factors == "robust" and (two_stages or penalty is not None):
+            raise ValueError(
+                "factors(robust) chooses its own penalty and controls. Give a number of factors "
+                "to set penalty or factors_from."
+            )
+        if two_stages and ever(self._sample.panel.entity, self._schedule.treated).all():
+            raise ValueError(
+                f"Every entity has {self._schedule.name!r} at some time, so there are no "
+                "never-treated controls. Use factors_from='untreated'."
+            )
+        return two_stages
+
+    def fit(
+        self,
+        *,
+        factors_from: str = "untreated",
+        inference: str | None = "auto",
+        groups: Any = None,
+        reps: int | None = None,
+        rng: Any = None,
+        penalty: float | None = None,
+        n_jobs: int = -1,
+        progress: bool | None = None,
+    ) -> TreatmentResults:
+        """Impute the treated rows, and estimate the average effect on them (ATT).
+
+        Parameters
+        ----------
+        factors_from : {"untreated", "never-treated"}
+            Which rows give the slopes, period effects and factors. "never-treated" is Xu's
+            generalised synthetic control.
+        inference : {"auto", "jackknife", "placebo", None}
+            "auto" takes the jackknife for an average over 15 treated clusters or more, unless a
+            few of them outweigh the rest, and otherwise placebo laws. None gives no errors.
+        groups : str or array_like, optional
+            The clusters, in which treatment is assigned. By default the entities.
+        reps : int, optional
+            The placebo laws, or the most groups that the jackknife leaves out. By default
+            199, falling to 39 in panels of over 100,000 rows.
+        rng : int or numpy.random.Generator, optional
+            Seeds the placebo laws. By default they are the same in every run.
+        penalty : float, optional
+            For a given number of factors, as in :meth:`IFEModel.fit`.
+        n_jobs, progress
+            As in :meth:`IFEResults.bootstrap`.
+
+        Returns
+        -------
+        TreatmentResults
+        """
+        sample, treated, rank = (
+            self._sample,
+            self._schedule.treated,
+            self._sample.structure.n_factors,
+        )
+        two_stages, workers = (
+            self._in_two_stages(factors_from, penalty),
+            Workers.checked(n_jobs, progress),
+        )
+        plan = self._inference(inference, groups, reps, rng)
+        settings = SolverOptions(penalty=penalty).settings(sample.panel.subset(~treated))
+        settings = replace(settings, rank=0 if isinstance(rank, str) else rank)
+        with using_cores(workers.n_jobs):
+            estimator = prepare(sample, treated, settings, two_stages)
+            if np.isnan(estimator.base.mean[treated]).all():
+                raise ValueError(
+                    f"No row in which {self._schedule.name!r} is 1 can be imputed: their periods "
+                    "have no controls, or their entities no untreated periods. Add controls, or "
+                    "earlier periods."
+                )
+            tuning = tune(estimator, treated, workers) if estimator.advised else None
+            fit = Blend([estimator.base], np.ones(1))
+            if rank or two_stages:
+                fit = impute(estimator, tuning, treated, sample.design.names)
+            analysis = Analysis(
+                sample,
+                self._schedule,
+                settings,
+                two_stages,
+                estimator.base,
+                estimator.unit,
+                tuning,
+                fit,
+                plan,
+            )
+            for own in describe.cautions(analysis):
+                warn(own.message, DroppedRowsWarning)
+            averages = questions.overall(analysis, workers)
+        return TreatmentResults._of(analysis, averages, self._source, workers)
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Plot who is treated when on ``ax``, or on new axes, and return the axes."""
+        sample, panel = self._sample, self._sample.panel
+        return treatment_plots.pattern(
+            panel.entity,
+            panel.time,
+            self._schedule.treated,
+            sample.entities.labels,
+            sample.periods.labels,
+            ax,
+        )

@@ -1,0 +1,83 @@
+"""Weights that favour the periods near a treatment, and the controls like the treated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._panel import Panel
+from ifepanel._treatment.schedule import ever
+
+_LEAST = 1e-4  # so that distant rows still identify what nothing else does
+_MATCHED_PERIODS = 60
+
+
+def _distance(places: Array, marks: Array) -> Array:
+    """Return the distance from each place to the nearest of some sorted marks."""
+    after = np.minimum(np.searchsorted(marks, places), len(marks) - 1)
+    return np.minimum(np.abs(marks[after] - places), np.abs(marks[after - 1] - places))
+
+
+def periods_away(panel: Panel, steps: Array, target: Array) -> Array:
+    """Count the periods between each row and its entity's target rows, or else anyone's."""
+    own = ever(panel.entity, target)[panel.entity]
+    away = _distance(steps, steps[ever(panel.time, target)])[panel.time]
+    places = 2 * (steps[-1] + 1) * panel.entity + steps[panel.time]
+    away[own] = _distance(places[own], places[target])
+    return np.maximum(away - 1, 0)
+
+
+def by_recency(away: Array, decay: float) -> Array:
+    return np.maximum(np.exp(-decay * away), _LEAST)
+
+
+def _tilted(gaps: Array, ridge: float) -> Array:
+    """Return shares that minimise half their mean gap's squared length, plus ridge times entropy.
+
+    They are a softmax of the gaps, and Newton's method finds its slopes.
+    """
+
+    def dual(slopes: Array) -> tuple[float, Array]:
+        index = gaps @ slopes
+        odds = np.exp(index - index.max())
+        return index.max() + np.log(odds.sum()) + ridge * slopes @ slopes / 2, odds / odds.sum()
+
+    slopes = np.zeros(gaps.shape[1])
+    value, shares = dual(slopes)
+    for _ in range(100):
+        mean = shares @ gaps
+        hessian = (gaps.T * shares) @ gaps - np.outer(mean, mean) + ridge * np.eye(len(mean))
+        step = np.linalg.solve(hessian, gradient := mean + ridge * slopes)
+        if step @ gradient < 1e-10:
+            break
+        while (trial := dual(slopes - step))[0] > value:
+            step /= 2
+        slopes, (value, shares) = slopes - step, trial
+    return shares
+
+
+def by_likeness(panel: Panel, residuals: Array, visible: Array, target: Array) -> Array:
+    """Return each entity's weight: a quarter is equal, and the rest a synthetic control's.
+
+    That matches the treated entities' mean path of ``residuals``, up to a constant.
+    """
+    treated, weights = ever(panel.entity, target), np.ones(panel.n_entities)
+    controls = ~ever(panel.entity, ~visible)
+    seen = panel.weighted(1.0 * (visible & treated[panel.entity]))
+    totals = np.bincount(panel.time, seen)
+    periods = np.flatnonzero(totals > 0.5 * totals.max())[-_MATCHED_PERIODS:]
+    if len(periods) < 3 or controls.sum() < 2:
+        return weights
+    column = np.full(panel.n_periods, -1)
+    column[periods] = np.arange(len(periods))
+    paths = np.zeros((panel.n_entities, len(periods) + 1))
+    paths[panel.entity, column[panel.time]] = residuals
+    paths = paths[controls, :-1]
+    noise = np.diff(paths).std()
+    if not noise > 0:
+        return weights
+    gaps = (paths - np.bincount(panel.time, seen * residuals)[periods] / totals[periods]) / noise
+    ridge = 2 * np.sqrt(target.sum()) * len(periods) / len(paths)  # like synthetic DID's
+    shares = _tilted(gaps - gaps.mean(axis=1, keepdims=True), ridge)
+    weights[controls] = 0.25 + 0.75 * len(shares) * shares
+    return weights
