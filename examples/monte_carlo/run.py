@@ -33,6 +33,8 @@ MODULES = [
     "recording",
     "robustness",
     "checks",
+    "synthetic",
+    "policies",
     "studies",
 ]
 
@@ -79,6 +81,7 @@ def _measures(rows: pd.DataFrame) -> dict[str, float]:
         "relative_bias": error.mean() / size,
         "relative_bias_se": error.std() / np.sqrt(n) / abs(size),
         "sd": error.std(),
+        "rmse": np.sqrt((error**2).mean()),
         "coverage": coverage,
         "coverage_se": np.sqrt(coverage * (1 - coverage) / n),
         "rejection": ((good.lower > NULL) | (good.upper < NULL)).mean(),
@@ -146,7 +149,7 @@ def main() -> None:
             if not cells:
                 parser.error(f"no cell of {name} contains {options.only!r}")
             table, failures = summarise(run(name, cells, replications, draws, options))
-            table.round(5).to_csv(options.output / f"{name}.csv", index=False)
+            table.round(6).to_csv(options.output / f"{name}.csv", index=False)
             means = table.assign(relative_bias=table.relative_bias.abs()).groupby(
                 "method", sort=False
             )

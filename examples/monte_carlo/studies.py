@@ -14,6 +14,7 @@ from typing import Any
 
 import checks
 import numpy as np
+import policies
 import robustness
 from dependent import DEPENDENT, EXTENDED
 from designs import DESIGNS
@@ -30,6 +31,7 @@ from recording import (
     rows_of,
     with_effects,
 )
+from synthetic import YARDSTICKS
 from twins import TWINS
 
 import ifepanel as ife
@@ -161,6 +163,16 @@ FITS = [
 PLACEBOS = [
     {"panel": n, "held_out": p.held_out} for n, p in (PANELS | NEARLY_CONSTANT).items() if p.placebo
 ]
+LAWS = [
+    {"panel": name, "treated": count}
+    for name in policies.LAWS
+    for count in (
+        1,
+        3,
+        10,
+        *{"wagepan": [200], "any murder": [100], "Guns": [20], "castle": [20]}.get(name, []),
+    )
+]
 FAULTY = [
     {"family": family, "fault": fault}
     for family in checks.SOUND
@@ -201,6 +213,14 @@ STUDIES = {
         99,
         13,
     ),
+    "yardstick": Study(
+        policies.yardstick,
+        [{"panel": n, "held_out": own.held_out} for n, own in YARDSTICKS.items()],
+        500,
+        59,
+        16,
+    ),
+    "laws": Study(policies.laws, LAWS, 200, 59, 17),
     "diagnosis": Study(checks.diagnosis, FAULTY, 100, 0, 14),
 }
 
