@@ -1,9 +1,10 @@
-"""Time ifepanel beside its first release and beside pyfixest. Run it in a clone, when idle.
+"""Time ifepanel beside its last release and other packages. Run it in a clone, when idle.
 
-    python examples/benchmark.py [fits] [draws] [growth] [search] [peers] [study] [step] [start]
+    python examples/benchmark.py [part ...]
 
 Each job runs in a process of its own, after a small one has warmed it, and its time is
-the best of its repeats. The two versions take turns, twice for a short job. Peak
+the best of its repeats. The two versions take turns, twice for a short job. The
+release is stopped after 90 seconds. The real panels need IFEPANEL_DATA. Peak
 memory is measured on Linux and macOS.
 """
 
@@ -11,11 +12,13 @@ from __future__ import annotations
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -23,8 +26,8 @@ from typing import Any
 
 import pandas as pd
 
-RELEASE = "d408186"
-SHORT = 1.0  # seconds
+RELEASE = "89e0d1f"
+SHORT, PATIENCE = 1.0, 90.0  # seconds
 HERE = Path(__file__).resolve().parent
 Row = dict[str, Any]
 
@@ -36,6 +39,7 @@ FITS = [
 DRAWS = [
     "R&D, 399 draws", "Logit 30 x 20, 399 draws", "Logit 100 x 50, 399 draws",
     "Logit 100 x 50, 3,999 draws", "Probit 1000 x 100, 399 draws", "41 regressors, 40 draws",
+    "R&D, robust",
 ]  # fmt: skip
 GROWTH = [
     "Logit 10,000 x 20", "Logit 100,000 x 20", "One factor, 10,000 x 20",
@@ -44,6 +48,12 @@ GROWTH = [
 ]  # fmt: skip
 LARGE = ["Probit 1000 x 100", *FITS[3:6], *GROWTH[3:5], GROWTH[6]]
 PEERS = ["Two-way linear", "Two-way Poisson", "Two-way logit", "Third effect, logit", "Gravity"]
+
+REAL = [
+    ("trade", "fit"), ("trade", "diagnose"), ("trade", "test"), ("psid", "fit"),
+    ("psid", "sensitivity"), ("psid", "robust"), ("Males", "fit"), ("nlswork", "sensitivity"),
+]  # fmt: skip
+STUDIES = ["R&D", "psid", "Males", "nlswork", "Cigar", "PatentsRD", "trade"]
 
 
 class Bench:
@@ -63,7 +73,13 @@ class Bench:
     def job(self, name: str, variant: str = "one start", release: bool = False) -> Row:
         env = {**os.environ, **(self.release if release else {})}
         command = [sys.executable, HERE / "benchmark_jobs.py", name, variant]
-        return json.loads(subprocess.check_output(command, env=env, cwd=self.folder))
+        try:
+            limit = PATIENCE if release else None
+            return json.loads(
+                subprocess.check_output(command, env=env, cwd=self.folder, timeout=limit)
+            )
+        except subprocess.TimeoutExpired:
+            return defaultdict(lambda: math.nan, seconds=math.inf)
 
     def in_turns(self, name: str) -> list[Row]:
         if self.quick:
@@ -109,13 +125,31 @@ class Bench:
             slopes = {"slope": ours["slope"], "pyfixest slope": theirs["slope"]}
             yield {"job": name, "seconds": ours["seconds"], "pyfixest": theirs["seconds"], **slopes}
 
+    def on_real_panels(self, jobs: list[tuple[str, str]]) -> Iterator[Row]:
+        for name, task in jobs:
+            now, then = (self.job(name, task, release=old) for old in (False, True))
+            row = {"job": f"{name}, {task}", "seconds": now["seconds"], RELEASE: then["seconds"]}
+            row["times as fast"] = then["seconds"] / now["seconds"]
+            for figure in ("n_factors", "objective"):
+                row |= {figure: now[figure], f"{RELEASE} {figure}": then[figure]}
+            yield row
+
+    def real(self) -> Iterator[Row]:
+        return self.on_real_panels(REAL)
+
     def study(self) -> Iterator[Row]:
-        plain = self.job(DRAWS[0])["seconds"]
-        released = self.job(DRAWS[0], release=True)["seconds"]
-        for name in ("R&D, robust", "R&D, whole study"):
-            seconds = self.job(name)["seconds"]
-            ratios = {"over 399 draws": seconds / plain, f"over {RELEASE}'s": seconds / released}
-            yield {"job": name, "seconds": seconds, **ratios}
+        return self.on_real_panels([(name, "study") for name in STUDIES])
+
+    def policies(self) -> Iterator[Row]:
+        for name, peer in (("turnout", "pyfector"), ("prop99", "diff-diff"), ("million rows", "")):
+            ours, theirs = self.job(name), self.job(name, "peer")["seconds"] if peer else math.nan
+            yield {
+                "job": name,
+                "seconds": ours["seconds"],
+                "MiB": ours["MiB"],
+                "peer": peer,
+                "its seconds": theirs,
+            }
 
     def step(self) -> Iterator[Row]:
         for name in FITS[3:5]:
@@ -135,7 +169,18 @@ class Bench:
 
 
 def main() -> None:
-    parts = ["fits", "draws", "growth", "search", "peers", "study", "step", "start"]
+    parts = [
+        "fits",
+        "draws",
+        "growth",
+        "search",
+        "peers",
+        "real",
+        "study",
+        "policies",
+        "step",
+        "start",
+    ]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--quick", action="store_true", help="one small job, without the release")

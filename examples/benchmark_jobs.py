@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,9 @@ import numpy as np
 import pandas as pd
 
 import ifepanel as ife
+
+sys.path.append(str(Path(__file__).with_name("monte_carlo")))
+from panels import PANELS, RealPanel, from_folder, from_r
 
 RD = "y ~ spilltech + spillsic + rd + sales + rd_zero | factors({})"
 MANY = " + ".join(f"v{j}" for j in range(40))
@@ -84,16 +87,6 @@ def draws(reps: int) -> Callable[[Any], Any]:
     return lambda res: res.bootstrap(reps=reps, rng=0, progress=False)
 
 
-def whole_study(res: Any) -> Any:
-    data = rd()
-    model = ife.IFEProbit.from_formula(RD.format("test"), data, entity="entity", time="time")
-    res = model.fit(disp=False)
-    res.diagnose(progress=False).summary()
-    robust = res.bias_corrected("robust", rng=0, progress=False)
-    ife.compare([res, robust, robust.ape()]).as_latex()
-    return robust
-
-
 def plain(family: str, n: int, t: int, rank: int, repeats: int, then: Any = None) -> Job:
     data = partial(simulated, family, n, t, rank)
     return Job(data, family, f"y ~ x | factors({rank})", repeats, then)
@@ -145,8 +138,113 @@ JOBS = {
         3,
         lambda res: res.bias_corrected("robust", rng=0, progress=False),
     ),
-    "R&D, whole study": Job(rd, "probit", RD.format(1), 1, whole_study),
 }
+
+
+REAL = {
+    "R&D": PANELS["R&D"],
+    "psid": replace(PANELS["psid"], source=partial(from_folder, "psid.csv")),
+    "Males": RealPanel(
+        partial(from_r, "plm", "Males"),
+        ("nr", "year"),
+        "logit",
+        "I(union == 'yes')",
+        "I(married == 'yes') + wage",
+    ),
+    "nlswork": RealPanel(
+        partial(from_r, "sampleSelection", "nlswork"),
+        ("idcode", "year"),
+        "linear",
+        "ln_wage",
+        "tenure + ttl_exp",
+    ),
+    "Cigar": PANELS["Cigar"],
+    "PatentsRD": PANELS["PatentsRD"],
+    "trade": PANELS["trade 1986"],
+}
+Timed = Callable[[], Any]
+QUIET = {"progress": False}
+
+
+def real_model(name: str, factors: int | str = 2) -> Any:
+    panel = REAL[name]
+    effects = "" if name == "R&D" else " + ".join([*panel.ids, ""])
+    return panel.model(f"{panel.regressors} | {effects}factors({factors})")
+
+
+def whole_study(name: str) -> Any:
+    """Choose the count as each release advises, and go on to the table."""
+    res = real_model(name, "robust" if hasattr(ife, "IFETreatment") else "test").fit(disp=False)
+    robust = res.bias_corrected("robust", rng=0, **QUIET)
+    res.diagnose(**QUIET).summary()
+    ife.compare([res, robust, robust.ape()]).as_latex()
+    return res
+
+
+def real_task(name: str, task: str) -> Timed:
+    """Do what comes before a task on a real panel, and return the task."""
+    model = real_model(name)
+    if task in ("diagnose", "robust"):
+        res = model.fit(disp=False)
+    return {
+        "fit": lambda: real_model(name).fit(disp=False),
+        "diagnose": lambda: res.diagnose(**QUIET),
+        "test": lambda: model.select_factors(method="test", **QUIET),
+        "sensitivity": lambda: model.sensitivity(range(4), disp=False),
+        "robust": lambda: res.bias_corrected("robust", rng=0, **QUIET),
+        "study": partial(whole_study, name),
+    }[task]
+
+
+def million_rows() -> pd.DataFrame:
+    data = simulated("linear", 50_000, 20, 2)
+    return data.assign(law=(data.entity % 4 == 0) & (data.time >= 12 + data.entity % 5))
+
+
+def policy_task(name: str, variant: str) -> Timed:
+    """Return a treatment study with 200 refits, by ifepanel or by the peer."""
+    if name == "million rows":
+        formula, data = "y ~ x | entity + time + factors(robust)", million_rows()
+        columns, reps = {"treatment": "law", "entity": "entity", "time": "time"}, None
+    elif name == "turnout":
+        formula = "turnout ~ policy_mail_in + policy_motor | abb + year + factors(2)"
+        data, columns, reps = (
+            from_folder("turnout.csv"),
+            {"treatment": "policy_edr", "entity": "abb", "time": "year"},
+            200,
+        )
+    else:
+        formula, data = (
+            "PacksPerCapita ~ 0 | State + Year + factors(robust)",
+            from_folder("prop99.csv"),
+        )
+        columns, reps = {"treatment": "treated", "entity": "State", "time": "Year"}, 200
+    if variant != "peer":
+        return lambda: ife.IFETreatment.from_formula(formula, data, **columns).fit(
+            reps=reps, **QUIET
+        )
+    if name == "turnout":
+        import pyfector
+
+        model = {"X": ["policy_mail_in", "policy_motor"], "method": "ife", "r": 2, "CV": False}
+        return lambda: pyfector.fect(
+            data,
+            Y="turnout",
+            D="policy_edr",
+            index=("abb", "year"),
+            se=True,
+            nboots=200,
+            seed=0,
+            **model,
+        )
+    import diff_diff
+
+    data, after = (
+        data.assign(ever=data.groupby("State").treated.transform("max")),
+        list(range(1989, 2001)),
+    )
+    peer = diff_diff.SyntheticDiD(n_bootstrap=200, variance_method="placebo", seed=0)
+    return lambda: peer.fit(data, "PacksPerCapita", "ever", "State", "Year", after)
 
 
 def peak_mib() -> float:
@@ -200,8 +298,25 @@ def step(job: Job, data: pd.DataFrame) -> dict[str, float]:
     }
 
 
+def best_of_few(prepare: Callable[[], Timed]) -> dict[str, float]:
+    """Repeat a task three times, or for five seconds, after every kernel has been loaded."""
+    for family in ("linear", "poisson", "logit", "probit"):
+        warm = plain(family, 50, 50, 2, 1, draws(2))
+        once(warm, warm.data(), "search")
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < 5:
+        seconds, result = timed(prepare())
+        times.append(seconds)
+    figures = {name: getattr(result, name, np.nan) for name in ("objective", "n_factors")}
+    return {"seconds": min(times), "MiB": round(peak_mib()), **figures}
+
+
 def main(name: str, variant: str) -> dict[str, float]:
     warnings.simplefilter("ignore")
+    if name in REAL:
+        return best_of_few(partial(real_task, name, variant))
+    if name not in JOBS:
+        return best_of_few(partial(policy_task, name, variant))
     job = JOBS[name]
     data = job.data()
     if variant == "step":
