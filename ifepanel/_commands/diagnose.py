@@ -13,11 +13,12 @@ from ifepanel._commands.optima import closest_rival
 from ifepanel._commands.records import Fitted
 from ifepanel._commands.select import (
     SelectOptions,
+    residual_refitter,
     select,
 )
 from ifepanel._input.design.redundancy import are_dummies
 from ifepanel._input.sample import Sample
-from ifepanel._kernels import Layout, Projector
+from ifepanel._kernels import Projector
 from ifepanel._messages import BootstrapError, Caution
 from ifepanel._optimize.fit import Settings, fit, fit_from
 from ifepanel._optimize.nuclear import leading
@@ -28,7 +29,7 @@ from ifepanel._statistics.bootstrap import Job, report_failures, simulate
 from ifepanel._statistics.dependence import dependent_law, round_seed
 from ifepanel._statistics.expansion import Expansion
 from ifepanel._statistics.laws import Law, fitted_law
-from ifepanel._statistics.refit import Refitter, dispersion
+from ifepanel._statistics.refit import Refitter
 from ifepanel._statistics.serial import SerialCorrelation, scaled_residuals
 
 OK, ALARM, SKIPPED = "ok", "warning", "not checked"
@@ -241,10 +242,8 @@ def diagnose(fitted: Fitted, cautions: list[Caution], options: SelectOptions) ->
     panel, theta, settings = fitted.sample.panel, fitted.point.theta, fitted.settings
     if settings.method == "gradient":
         raise ValueError("The diagnosis compares optima, so it needs a fit with method='newton'.")
-    rough = replace(settings, tol=max(settings.tol, 1e-4))
-    refitter = Refitter(Layout(panel), theta, rough, dispersion(panel, theta.index(panel)))
     try:
-        simulated = _against_draws(fitted, refitter, options)
+        simulated = _against_draws(fitted, residual_refitter(panel, theta, settings), options)
     except (ValueError, BootstrapError) as error:  # the other checks need no draws
         names = ("serial correlation", "dispersion")
         simulated = [_skipped(name, str(error).split(". ")[0]) for name in names]

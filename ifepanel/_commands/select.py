@@ -11,7 +11,7 @@ from ifepanel._commands.bootstrap import MAX_REPS, recursion_of
 from ifepanel._commands.records import Selection, SlopePath
 from ifepanel._commands.separation import naming_separation
 from ifepanel._input.sample import Sample
-from ifepanel._kernels import Layout, Solution
+from ifepanel._kernels import Layout, Solution, Solver
 from ifepanel._messages import (
     Caution,
     check_choice,
@@ -85,15 +85,26 @@ def _fit(panel: Panel, settings: Settings) -> Solution:
     return solution
 
 
+def residual_refitter(panel: Panel, theta: Parameters, settings: Settings) -> Refitter:
+    """Return a refitter for statistics of residuals, which need only a few digits."""
+    unit, tol = dispersion(panel, theta.index(panel)), max(settings.tol, 1e-4)
+    settings = replace(settings, search=False, tol=tol)
+    if rough := panel.family.name == "poisson":
+        # Draws with many zeros send some effects off, long after the residuals have settled.
+        penalty = settings.penalty or testing_penalty(
+            panel, 2 * Solver(Layout(panel)).evaluate(theta) / len(panel.y)
+        )
+        settings = replace(settings, penalty=penalty, tol=max(tol, 5e-5 * len(panel.y)))
+    return Refitter(Layout(panel), theta, settings, unit, rough=rough)
+
+
 def check_for_a_factor(
     sample: Sample, theta: Parameters, settings: Settings, options: SelectOptions
 ) -> selection.FactorTest:
     panel, index = sample.panel, theta.index(sample.panel)
     df_resid = len(panel.y) - panel.x.shape[1] - count_effects(panel, theta.rank)
     law, recursion = dependent_law(panel, index, sample.steps, df_resid), recursion_of(sample, [])
-    # The statistic needs only a few digits.
-    settings = replace(settings, search=False, tol=max(settings.tol, 1e-4))
-    refitter = Refitter(Layout(panel), theta, settings, dispersion(panel, index))
+    refitter = residual_refitter(panel, theta, settings)
     job = Job(refitter, law, round_seed(options.seed, 2, theta.rank), recursion)
     serial = sample.steps is not None and recursion is None
     return selection.check_for_a_factor(

@@ -12,6 +12,7 @@ from ifepanel._kernels.objective import (
     penalised_product,
     rebalance,
 )
+from ifepanel._kernels.passes import run_pass
 from ifepanel._kernels.simd import load, store
 from ifepanel._kernels.system import MIN_DAMPING, ROUGH, build, solve
 from ifepanel._kernels.table import (
@@ -23,6 +24,7 @@ from ifepanel._kernels.table import (
     PULL,
     RADIUS,
     REACH,
+    RELAX,
     STOP,
     TOTAL,
     unpack,
@@ -33,9 +35,10 @@ ENDING = types.Tuple([types.int64, types.int64, types.float64])
 
 _RUNAWAY = 1e7
 _LONGEST_STALL = 36
+_LONGEST_WARM_UP, _MUCH, _LONGER = 16, 0.003, 4.0
 
 
-@entry(ENDING(types.int64, *[types.float64] * 6, *[types.int64] * 3))
+@entry(ENDING(types.int64, *[types.float64] * 6, *[types.int64] * 5))
 def newton(
     address: int,
     penalty: float,
@@ -45,6 +48,8 @@ def newton(
     finest: float,
     settled: float,
     warm_up: int,
+    far: int,
+    relax_after: int,
     patience: int,
     maxiter: int,
 ) -> tuple[int, int, float]:
@@ -56,6 +61,10 @@ def newton(
     off, which counts as divergence after ``patience`` iterations. Conjugate gradients
     are never asked for more accuracy than ``finest``. Far from the optimum the exact
     Hessian is often indefinite, so ``warm_up`` Gauss-Newton steps go first.
+
+    A run that crawls along a curved valley gains much if each trial point is relaxed: each row
+    takes a step of its own, as in variable projection. That begins after ``relax_after`` steps.
+    A start that is ``far`` off also takes longer steps, and warms up for as long as they gain much.
     """
     work = unpack(address)
     orders, sums = work.orders, work.partial
@@ -76,7 +85,14 @@ def newton(
         level_steps = level_steps + 1 if decrement < goal else 0
         done = level_steps > 0 and exact and damping <= 1e-6 and move < settled
         accuracy = min(ROUGH, max(finest, 1e-10 * decrement / goal))
-        step = min(1.0, orders[RADIUS] / sums[REACH])
+        if (
+            far
+            and iteration == warm_up < _LONGEST_WARM_UP
+            and decrement > _MUCH * (value - saturated)
+        ):
+            warm_up += 1
+        relax = iteration > relax_after and work.rank > 0 and level_steps == 0
+        step = min(1.0, (_LONGER if relax and far else 1.0) * orders[RADIUS] / sums[REACH])
         for attempt in range(60):
             for i in range(work.blocks * work.p):
                 store(work.a_trial, i, load(work.a, i) + step * load(work.da, i))
@@ -84,6 +100,9 @@ def newton(
                 work.u_trial[i] = work.u[i] + step * work.du[i]
             rebalance(work, work.a_trial, work.u_trial)
             trial = evaluate_trial(work, penalty)
+            if relax and attempt < 4:  # a short enough step gains without it
+                run_pass(work, RELAX)
+                trial = evaluate_trial(work, penalty)
             if trial <= value + 1e-13 * abs(value) + goal:
                 break
             if attempt == 59 or work.control[STOP]:

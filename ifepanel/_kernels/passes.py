@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from numba import types
 
-from ifepanel._kernels.blocks import add_column_side, add_gradient, follow
+from ifepanel._kernels.blocks import add_column_side, add_gradient, follow, solve_small
 from ifepanel._kernels.hessian import (
     add_cross,
     add_diagonal,
@@ -18,7 +18,9 @@ from ifepanel._kernels.lines import add_line, dot_line, multiply, stage_columns,
 from ifepanel._kernels.simd import (
     LANES,
     Pointer,
+    Vector,
     absolute,
+    accumulate,
     address_of,
     call_c,
     clear,
@@ -27,6 +29,7 @@ from ifepanel._kernels.simd import (
     largest,
     load,
     maximum,
+    minimum,
     shift,
     skip,
     splat,
@@ -42,8 +45,11 @@ from ifepanel._kernels.table import (
     LINEAR,
     MOVE,
     NOISE,
+    PENALTY,
     PRODUCT,
+    RADIUS,
     REACH,
+    RELAX,
     SLACK,
     SLOPE,
     STEP,
@@ -88,21 +94,47 @@ def _evaluate(work: Work, out: Pointer, chunk: int) -> None:
 
 
 @inner
+def _reach(work: Work, first: int, n: int) -> Vector:
+    """Return how far ``dz`` moves each row's index; far from the centre that counts for less."""
+    reach = splat(0.0)
+    slack, centre, free = work.orders[SLACK], work.orders[CENTRE], work.orders[FREE]
+    for j in range(n):
+        change = if_seen(load(work.y, first + j), load(work.dz, j), 0.0)
+        depth = maximum(absolute(load(work.z, first + j) - centre) - free, 0.0)
+        reach = maximum(reach, absolute(change) / (1.0 + slack * depth))
+    return reach
+
+
+@inner
 def _measure(work: Work, out: Pointer, first: int, n: int) -> None:
     """Record the step's gain, the rounding noise of the loss, and how far the index moves."""
-    gain, noise, move, reach = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
-    slack, centre, free = work.orders[SLACK], work.orders[CENTRE], work.orders[FREE]
+    gain, noise, move, reach = splat(0.0), splat(0.0), splat(0.0), _reach(work, first, n)
     for j in range(n):
         change = if_seen(load(work.y, first + j), load(work.dz, j), 0.0)
         s, z = load(work.s, first + j), load(work.z, first + j)
         gain += change * s
         noise += absolute(s * z)
         move = maximum(move, absolute(change) - 1e-9 * absolute(z))
-        depth = maximum(absolute(z - centre) - free, 0.0)
-        reach = maximum(reach, absolute(change) / (1.0 + slack * depth))
     out[TOTAL] += total(gain)
     out[NOISE] += total(noise)
     out[MOVE], out[REACH] = max(out[MOVE], largest(move)), max(out[REACH], largest(reach))
+
+
+@inner
+def _relax(work: Work, block: int, first: int, n: int) -> None:
+    """Move each row's trial parameters by a Newton step of its own, within the radius."""
+    p, step = work.p, work.row_step
+    a = skip(work.a_trial, block * p)
+    for r in range(p):
+        pull = work.orders[PENALTY] if r < work.rank else 0.0
+        store(step, r, dot_line(work, skip(work.s, first), r, n) - pull * load(a, r))
+    solve_small(skip(work.row_root, block * p * p), p, step)
+    clear(work.dz, n * LANES)
+    for r in range(p):
+        add_line(work, work.dz, load(step, r), r, n)
+    share = minimum(work.orders[RADIUS] / _reach(work, first, n), 1.0)
+    for r in range(p):
+        accumulate(a, r, share * load(step, r))
 
 
 @inner
@@ -118,7 +150,7 @@ def _extent(work: Work, task: int) -> int:
     """Return how many entries of a chunk's ``partial`` a pass uses."""
     if task == BUILD:
         return work.partial_size
-    return AT_GRADIENT if task in (EVALUATE, STEP) else work.at_blocks
+    return AT_GRADIENT if task in (EVALUATE, STEP, RELAX) else work.at_blocks
 
 
 @callback(types.float64(types.int64, types.int64, types.int64))
@@ -133,10 +165,14 @@ def run_chunk(address: int, task: int, chunk: int) -> float:
     for block in range(work.chunk_start[chunk], last):
         first = work.start[block]
         n = work.start[block + 1] - first
-        stage_columns(work, work.u, 0, work.rank, first, n)
+        stage_columns(work, work.u_trial if task == RELAX else work.u, 0, work.rank, first, n)
         stage_trends(work, first, n)
-        if task == BUILD:
+        if task in (BUILD, RELAX):
             factor_rows(work, block, first, n)
+        if task == RELAX:
+            _relax(work, block, first, n)
+            continue
+        if task == BUILD:
             add_diagonal(work, out, block, first, n)
             add_slopes(work, out, block, first, n)
         if task == BUILD and work.direct:
@@ -158,7 +194,7 @@ def run_chunk(address: int, task: int, chunk: int) -> float:
             copy(skip(work.z, first), work.dz, n * LANES)
         else:
             _measure(work, out, first, n)
-    if task != STEP:
+    if task not in (STEP, RELAX):
         _tally(work, out, AT_GRADIENT, AT_GRADIENT + work.q * work.columns)
     if task == BUILD:
         _tally(work, out, work.at_blocks, work.at_diagonal)

@@ -11,11 +11,13 @@ from ifepanel._kernels import table
 from ifepanel._kernels.gradient import descend
 from ifepanel._kernels.layout import Layout
 from ifepanel._kernels.newton import CONVERGED, DIVERGED, linear_step, newton
+from ifepanel._kernels.system import ROUGH
 from ifepanel._kernels.workspace import Workspace, cell_buffers
 from ifepanel._parameters import Parameters
 
 TOL = 1e-8
 MAXITER = 500
+_CRAWLING = 25  # steps; a sparse panel crawls from the first
 _KEPT_CELLS = 200_000  # up to this size, the workspace of every rank is kept
 
 
@@ -31,6 +33,7 @@ class Stopping:
     settled: float = 1e-3
     patience: int = 12
     warm_up: int = 2
+    far: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Solver:
         self.layout, self.panel, self.family = layout, layout.panel, layout.panel.family
         self._saturated = self.family.saturated_loss(self.panel.y, self.panel.weights)
         self._centre = self.family.centre(self.panel.y)
-        self._workspaces: dict[int, Workspace] = {}
+        self._workspaces: dict[tuple[int, bool], Workspace] = {}
         self._cells = cells or cell_buffers(layout)
         if cells is None:
             self._cells["y"][:] = np.nan
@@ -83,19 +86,26 @@ class Solver:
         """Replace the weights, in a weighted layout that no other solver uses."""
         self.layout.grid.pack_into(self.layout.weights, weights)
 
-    def _load(self, packed: tuple[Array, Array], rank: int) -> Workspace:
-        if rank not in self._workspaces:
+    def _load(
+        self, packed: tuple[Array, Array], rank: int, stop: Stopping | None = None
+    ) -> Workspace:
+        rough = (
+            self.family.name == "poisson" and stop is not None and stop.far and stop.tol >= ROUGH
+        )
+        if (rank, rough) not in self._workspaces:
             if self.layout.grid.cells > _KEPT_CELLS:
                 self._workspaces.clear()
-            work = self._workspaces[rank] = Workspace(self.layout, rank, self._cells)
+            work = self._workspaces[rank, rough] = Workspace(
+                self.layout, rank, self._cells, rough=rough
+            )
             limits = self.family.radius, self.family.slack, self._centre, self.family.free
             work["orders"][[table.RADIUS, table.SLACK, table.CENTRE, table.FREE]] = limits
-        work = self._work = self._workspaces[rank]
+        work = self._work = self._workspaces[rank, rough]
         work["a"][:], work["u"][:] = packed
         return work
 
-    def _start(self, theta: Parameters) -> Workspace:
-        return self._load(self.layout.pack_parameters(theta), theta.rank)
+    def _start(self, theta: Parameters, stop: Stopping | None = None) -> Workspace:
+        return self._load(self.layout.pack_parameters(theta), theta.rank, stop)
 
     def _iterate(
         self, work: Workspace, penalty: float, stop: Stopping, dispersion: float | None
@@ -111,6 +121,8 @@ class Solver:
             max(stop.tol, TOL),
             stop.settled if self.family.extremes else np.inf,
             stop.warm_up,
+            stop.far,
+            0 if stop.far or not self.layout.grid.dense else _CRAWLING,
             stop.patience,
             stop.maxiter,
         )
@@ -132,13 +144,13 @@ class Solver:
         )
 
     def newton(self, start: Parameters, penalty: float, stop: Stopping) -> Solution:
-        return self._solution(penalty, self._iterate(self._start(start), penalty, stop, None))
+        return self._solution(penalty, self._iterate(self._start(start, stop), penalty, stop, None))
 
     def restart(
         self, packed: tuple[Array, Array], rank: int, penalty: float, stop: Stopping, unit: float
     ) -> bool:
         """Refit from packed parameters, and report success. ``unit`` is the dispersion."""
-        return self._iterate(self._load(packed, rank), penalty, stop, unit)[0] == CONVERGED
+        return self._iterate(self._load(packed, rank, stop), penalty, stop, unit)[0] == CONVERGED
 
     def gradient(self, start: Parameters, tol: float, maxiter: int) -> Solution:
         work, layout, grid = self._start(start), self.layout, self.layout.grid

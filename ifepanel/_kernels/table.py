@@ -41,6 +41,7 @@ BUFFERS = [
     "a", "u", "da", "du", "a_trial", "u_trial", "row_root", "column_root", "regular",
     "orders", "partial", "diagonal", "gauge", "root", "rhs", "residual", "image",
     "direction", "ones", "dz", "cell_a", "cell_b", "staged", "tally", "cross", "scaled", "small",
+    "row_step",
 ]  # fmt: skip
 FIELDS = {
     **dict.fromkeys(SIZES + ROUTINES, types.int64),
@@ -49,7 +50,7 @@ FIELDS = {
 }
 
 # The passes.
-EVALUATE, BUILD, GRADIENT, PRODUCT, STEP, SLOPE = range(6)
+EVALUATE, BUILD, GRADIENT, PRODUCT, STEP, SLOPE, RELAX = range(7)
 # Entries of ``control``: whether to stop, and the address of a function that shares out a pass.
 STOP, TEAM = range(2)
 # Entries of ``orders``, which a pass reads. A LINEAR system has its gradient in y, not in s.

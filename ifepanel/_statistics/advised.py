@@ -32,7 +32,7 @@ _MOVES, _SETTLED = 1.0, 0.5  # standard errors
 _FAINT = 0.8  # the size, in the index, up to which factors can hide in a binary outcome's noise
 _MOST, _POISSON_UNKNOWNS = 8, 700
 _BINARY_PENALTY = 1.0  # it keeps fitted factors near their true size
-_ROUGH = Stopping(tol=1e-2, maxiter=40, settled=np.inf)
+_ROUGH = Stopping(tol=1e-2, maxiter=40, settled=np.inf, far=True)
 
 
 class Reason(enum.Enum):

@@ -119,7 +119,7 @@ class Refitter:
     """Refits a panel many times, each from ``theta`` if ``warm``, or else from its own start.
 
     ``unit`` is the dispersion, by which the solver's tolerance is scaled. If the refits end
-    ``nearby``, Newton's method needs no warming up.
+    ``nearby``, Newton's method needs no warming up. ``rough`` ones serve only for residuals.
     """
 
     layout: Layout
@@ -128,6 +128,7 @@ class Refitter:
     unit: float
     warm: bool = True
     nearby: bool = False
+    rough: bool = False
 
     def __call__(self, y: Array, x: Array | None = None) -> Refits:
         """Refit each row of ``y``, with its own regressors if given. NaN leaves a row out."""
@@ -179,6 +180,7 @@ class Refitter:
         solver, start = Solver(layout), layout.pack_parameters(self.theta.revived())
         head_start = self._head_start() if x is None else None
         stop = replace(settings.stop, warm_up=0) if self.nearby or head_start else settings.stop
+        stop = replace(stop, settled=np.inf, far=True) if self.rough else stop
         can_separate = panel.additive and panel.family.extremes
         for b, outcome in enumerate(y):
             if can_separate:
