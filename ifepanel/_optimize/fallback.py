@@ -35,7 +35,9 @@ def _descend_ladder(
 ) -> tuple[Solution, Solution, float]:
     """Divide the penalty by ten until that no longer moves the slopes."""
     while True:
-        lower = solver.newton(upper.theta.revived(), upper.penalty / 10, replace(stop, warm_up=0))
+        lower = solver.newton(
+            upper.theta.revived(), upper.penalty / 10, replace(stop, warm_up=0, far=True)
+        )
         effect = _effect(solver, upper, lower)
         if effect <= _STEADY or lower.penalty < lightest or not lower.converged:
             return upper, lower, effect

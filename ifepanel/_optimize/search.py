@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._kernels import Layout, Projector, Solution, Solver, Stopping
+from ifepanel._kernels import Layout, Projector, Solution, Solver, Stopping, cores
 from ifepanel._optimize.counting import identifies
 from ifepanel._optimize.identification import find_dependencies
 from ifepanel._optimize.starts import Starts
 from ifepanel._parameters import Parameters
 
+Recipe = Callable[[Starts], Parameters]
+
 # A run goes this far before it is compared with the optima already known.
-_ROUGH = Stopping(tol=1e-2, maxiter=30, settled=np.inf)
+_ROUGH = Stopping(tol=1e-2, maxiter=30, settled=np.inf, far=True)
 _SAME_ROUGHLY, _SAME = 1e-2, 1e-5  # gaps in the objective, in units of the dispersion
 _SAME_SLOPES = 0.2  # standard errors
-_FIRST_ROUND, _MOST_RUNS = 8, 400
-_MOST_WORK = 5e7  # Newton steps times rows, after the first round
+_FIRST_ROUND, _MOST_AGREEING, _MOST_RUNS = 7, 10, 400
+# Smaller panels spend their time in Python, and larger ones share each step among the cores.
+_SHARED_ROWS = range(1500, 100_000)
+_MOST_WORK, _FUTILE_WORK = 5e7, 4e6  # Newton steps times rows, after the first round
 # Larger panels are searched only if a part of them shows another optimum.
 _LARGE, _PART_ROWS, _PART_RUNS = 60_000, 8000, 12
 
@@ -92,62 +99,82 @@ class Search:
         self.starts, self.solver, self.stop, self.tick = starts, starts.solver, stop, tick
         self.ends, self.rng = EndPoints(starts.solver), np.random.default_rng(seed)
         self._errors: Array | None = None
+        self._second = starts
 
-    def _candidates(self) -> Iterator[Parameters]:
-        starts, rng = self.starts, self.rng
-        yield starts.two_way()
-        yield starts.at_slopes(np.zeros_like(starts.base.slopes))
+    def _candidates(self) -> Iterator[Recipe]:
+        """Yield ways to make a start. Each has its own random numbers, so any thread can run it."""
+        base = self.starts.base.slopes
+        yield Starts.two_way
+        yield partial(Starts.at_slopes, slopes=np.zeros_like(base))
         # The pooled slopes often lie between two optima, so try their other side.
-        yield starts.at_slopes(2 * starts.base.slopes - self.ends.best.theta.slopes)
+        yield partial(Starts.at_slopes, slopes=2 * base - self.ends.best.theta.slopes)
         for turn in itertools.count():
-            yield starts.rotated(self._guide(turn), 1, rng)
-            yield starts.random(rng) if turn % 2 == 0 else starts.annealed(rng)
-            yield starts.swapped(self._guide(0), rng)
-            yield starts.rotated(self._guide(0), 2, rng)
+            one, two, three, four = map(np.random.default_rng, self.rng.integers(2**63, size=4))
+            yield partial(Starts.rotated, best=self._guide(turn), extra=1, rng=one)
+            yield partial(Starts.annealed if turn % 2 else Starts.random, rng=two)
+            yield partial(Starts.swapped, best=self._guide(0), rng=three)
+            yield partial(Starts.rotated, best=self._guide(0), extra=2, rng=four)
 
     def _guide(self, turn: int) -> Parameters:
         """Return the best optimum, or in turn one of the runners-up."""
         found = [end for end in self.ends.found[:4] if end.solution.converged] or self.ends.found
         return found[turn % len(found)].solution.theta
 
-    def _finish(self, solution: Solution, maxiter: int) -> Solution:
-        stop = replace(self.stop, maxiter=min(maxiter, self.stop.maxiter), warm_up=0)
-        end = self.solver.newton(solution.theta, solution.penalty, stop)
+    def _finish(self, solver: Solver, solution: Solution, maxiter: int) -> Solution:
+        stop = replace(self.stop, maxiter=min(maxiter, self.stop.maxiter), warm_up=0, far=True)
+        end = solver.newton(solution.theta, solution.penalty, stop)
         return replace(end, iterations=solution.iterations + end.iterations)
 
-    def run(self, start: Parameters) -> None:
+    def _follow(self, starts: Starts, recipe: Recipe) -> Solution:
         """Follow a start until it reaches a known end point, or else to its own."""
         ends, rough = self.ends, replace(_ROUGH, maxiter=min(_ROUGH.maxiter, self.stop.maxiter))
-        solution = self.solver.newton(start, self.starts.penalty, rough)
+        solution = starts.solver.newton(recipe(starts), starts.penalty, rough)
         known = ends.match(solution.objective, _SAME_ROUGHLY) if ends.found else None
         if known and (known.solution.converged or known.solution.diverged):
-            known.runs += 1
-        elif rough.maxiter == self.stop.maxiter:
-            ends.add(replace(solution, converged=False))
-        else:
-            solution = self._finish(solution, 30)
-            promising = not ends.found or solution.objective < ends.best.objective
-            if promising and not (solution.converged or solution.diverged):
-                solution = self._finish(solution, 60)
-            ends.add(solution)
+            return known.solution
+        if rough.maxiter == self.stop.maxiter:
+            return replace(solution, converged=False)
+        solution = self._finish(starts.solver, solution, 30)
+        promising = not ends.found or solution.objective < ends.best.objective
+        if promising and not (solution.converged or solution.diverged):
+            return self._finish(starts.solver, solution, 60)
+        return solution
+
+    def run(self, start: Parameters) -> None:
+        self.ends.add(self._follow(self.starts, lambda _: start))
         self.tick()
+
+    def _follow_two(self, first: Recipe, second: Recipe, helper: Executor) -> list[Solution]:
+        """Neither run sees the other's end, so a second core changes no number."""
+        if cores() == 1 or len(self.solver.panel.y) not in _SHARED_ROWS:
+            return [self._follow(self.starts, own) for own in (first, second)]
+        if self._second is self.starts:
+            self._second = copy.copy(self.starts)
+            self._second.solver = Solver(self.solver.layout)
+        other = helper.submit(self._follow, self._second, second)
+        return [self._follow(self.starts, first), other.result()]
 
     def _is_settled(self, since_best: int) -> bool:
         found = self.ends.found
         optima = sum(end.solution.converged for end in found)
-        if self.ends.n_runs < _FIRST_ROUND:
+        steps = sum(solver.n_steps for solver in {self.solver, self._second.solver})
+        runs, work = self.ends.n_runs, steps * len(self.solver.panel.y)
+        if runs < (_FIRST_ROUND if optima else 3):
             return False
-        if self.solver.n_steps * len(self.solver.panel.y) > _MOST_WORK:
+        # Where nearly every run ends somewhere new, more of them would settle nothing.
+        if work > (_FUTILE_WORK if len(found) > 0.8 * runs else _MOST_WORK):
             return True
         if optima == 0:
-            return len(found) == 1 or since_best > 10
+            return runs >= _FIRST_ROUND and (len(found) == 1 or since_best > 10)
         differs = self._has_other_slopes()
         rivals = sum(
             own and end.solution.converged for own, end in zip(differs, found, strict=True)
         )
         rivals += len(found) > optima
         agreeing = sum(end.runs for own, end in zip(differs, found, strict=True) if not own)
-        return agreeing >= 4 + 3 * rivals or since_best >= min(10 + 15 * rivals, 150)
+        return agreeing >= min(4 + 3 * rivals, _MOST_AGREEING) or since_best >= min(
+            10 + 15 * rivals, 150
+        )
 
     def _has_other_slopes(self) -> list[bool]:
         """Say which end points differ from the best in what a user would report."""
@@ -161,11 +188,15 @@ class Search:
 
     def go_on(self, most_runs: int) -> EndPoints:
         ends, since_best, candidates = self.ends, 0, self._candidates()
-        while ends.n_runs < most_runs and not self._is_settled(since_best):
-            before = ends.best
-            self.run(next(candidates))
-            improved = ends.best is not before and ends.best.converged
-            since_best = 0 if improved else since_best + 1
+        with ThreadPoolExecutor(1) as helper:
+            while ends.n_runs < most_runs and not self._is_settled(since_best):
+                for solution in self._follow_two(next(candidates), next(candidates), helper):
+                    before = ends.best
+                    ends.add(solution)
+                    self.tick()
+                    since_best = (
+                        0 if ends.best is not before and ends.best.converged else since_best + 1
+                    )
         return ends
 
     def finish_best(self) -> None:
@@ -174,7 +205,7 @@ class Search:
         left = self.stop.maxiter - lowest.solution.iterations
         if left > 0 and not (lowest.solution.converged or lowest.solution.diverged):
             self.ends.found.remove(lowest)
-            self.ends.add(self._finish(lowest.solution, left))
+            self.ends.add(self._finish(self.solver, lowest.solution, left))
 
 
 def _part_shows_another(search: Search) -> bool:

@@ -12,7 +12,7 @@ from ifepanel._optimize.convex import fit_without_factors
 from ifepanel._optimize.nuclear import grow, index_size, leading, relax, two_way_fit
 from ifepanel._parameters import Parameters
 
-_FEW_STEPS = Stopping(tol=1.0, maxiter=8, settled=np.inf)
+_FEW_STEPS = Stopping(tol=1.0, maxiter=5, settled=np.inf, far=True)
 _FARTHEST = 50.0  # a start moves a Poisson index no more than this, or its mean would overflow
 
 
