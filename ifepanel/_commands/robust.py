@@ -36,6 +36,7 @@ from ifepanel._statistics.robust import (
 
 # A binary model with factors is refitted at the first, and draws come from a fit at the second.
 PENALTY, DRAW_PENALTY = 0.35, 1.5
+_DRAW_TOL = 1e-4  # the last step is still taken, so a draw is off by far less than this
 _FEWEST_PERIODS = 2.0  # independent ones, for each parameter of an entity
 
 
@@ -97,7 +98,10 @@ def _by_draws(
     shrunk = panel.family.bounded and settings.rank and settings.penalty < heavier
     theta = generating_model(panel, refitter.theta, heavier if shrunk else None)
     law = dependent_law(panel, at.index, sample.steps, len(panel.y) - fitted.n_parameters)
-    job = Job(replace(refitter, theta=theta), law, 0, recursion)  # rho is the same at any seed
+    loose = replace(settings, tol=max(settings.tol, _DRAW_TOL))
+    job = Job(
+        replace(refitter, theta=theta, settings=loose), law, 0, recursion
+    )  # rho is the same at any seed
     errors = "independent errors, since the periods have no order"
     if recursion:
         errors = "outcomes simulated period by period"

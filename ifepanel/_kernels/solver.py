@@ -17,7 +17,7 @@ from ifepanel._parameters import Parameters
 
 TOL = 1e-8
 MAXITER = 500
-_CRAWLING = 25  # steps; a sparse panel crawls from the first
+_CRAWLING = 25  # steps; a panel that is half gaps crawls from the first
 _KEPT_CELLS = 200_000  # up to this size, the workspace of every rank is kept
 
 
@@ -64,6 +64,7 @@ class Solver:
         if cells is None:
             self._cells["y"][:] = np.nan
             self.set_outcome(self.panel.y)
+        self._has_gaps = 2 * len(self.panel.y) < self.panel.n_entities * self.panel.n_periods
         self.n_steps = 0
 
     def with_two_way_effects(self) -> Solver:
@@ -122,7 +123,7 @@ class Solver:
             stop.settled if self.family.extremes else np.inf,
             stop.warm_up,
             stop.far,
-            0 if stop.far or not self.layout.grid.dense else _CRAWLING,
+            0 if stop.far or self._has_gaps else _CRAWLING,
             stop.patience,
             stop.maxiter,
         )

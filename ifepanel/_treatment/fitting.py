@@ -24,7 +24,7 @@ from ifepanel._treatment.imputation import (
 from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.tuning import Tuning, advised_fits
 
-_PLACEBO = Stopping(tol=1e-5, maxiter=100, settled=np.inf, warm_up=1)
+_PLACEBO = Stopping(tol=1e-3, maxiter=100, settled=np.inf, warm_up=0)
 
 
 def _plain_fit(imputer: Imputer, hidden: Array, names: list[str]) -> Imputed:
@@ -44,7 +44,8 @@ def _plain_fit(imputer: Imputer, hidden: Array, names: list[str]) -> Imputed:
         known = identified(panel, theta.truncated(0), imputer.used)
     else:
         known = identified(panel, theta, found.used)
-    return replace(fit, mean=np.where(known | imputer.settled, fit.mean, np.nan))
+    mean = np.where(known | imputer.settled, fit.mean, np.nan)
+    return replace(fit, theta=theta.revived(), mean=mean)  # refits start from it
 
 
 def prepare(sample: Sample, treated: Array, settings: Settings, two_stages: bool) -> Estimator:
@@ -79,7 +80,7 @@ def impute_lent(
     if tuning is None:
         imputer.hide(hidden | lent)
         own = fit.fits[0]
-        return Blend([imputer.run(own.theta.revived(), own.penalty, None, _PLACEBO)], fit.shares)
+        return Blend([imputer.run(own.theta, own.penalty, None, _PLACEBO)], fit.shares)
     best = tuning.best(without=ever(imputer.panel.entity, lent))
     return Blend(
         advised_fits(imputer, hidden | lent, lent, best, ROUGH), np.array(list(best.values()))

@@ -52,10 +52,7 @@ def _leave_out(job: _Job, numbers: range) -> list[tuple[Array, bool]]:
         gone, blends = job.groups == number, []
         for contrast in job.contrasts:
             imputer.hide(contrast.hidden | gone)
-            fits = [
-                imputer.run(f.theta.active(), f.penalty, f.weights, _NEARBY)
-                for f in contrast.fit.fits
-            ]
+            fits = [imputer.run(f.theta, f.penalty, f.weights, _NEARBY) for f in contrast.fit.fits]
             blends.append(replace(contrast.fit, fits=fits))
         means = [np.where(gone, np.nan, blend.mean) for blend in blends]
         values = estimates(imputer.panel, job.contrasts, means, job.count)
