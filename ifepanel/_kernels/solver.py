@@ -64,7 +64,9 @@ class Solver:
         if cells is None:
             self._cells["y"][:] = np.nan
             self.set_outcome(self.panel.y)
-        self._has_gaps = 2 * len(self.panel.y) < self.panel.n_entities * self.panel.n_periods
+        has_gaps = 2 * len(self.panel.y) < self.panel.n_entities * self.panel.n_periods
+        # A logit or probit is held back by saddle points, not by valleys, and gains nothing.
+        self._relax_after = 2**62 if self.family.bounded else 0 if has_gaps else _CRAWLING
         self.n_steps = 0
 
     def with_two_way_effects(self) -> Solver:
@@ -123,7 +125,7 @@ class Solver:
             stop.settled if self.family.extremes else np.inf,
             stop.warm_up,
             stop.far,
-            0 if stop.far or self._has_gaps else _CRAWLING,
+            0 if stop.far else self._relax_after,
             stop.patience,
             stop.maxiter,
         )

@@ -17,8 +17,6 @@ from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.tuning import by_outcome, rehearsals
 
-_NEARBY = Stopping(maxiter=100, settled=np.inf, warm_up=0)
-
 
 def mean_gaps(panel: Panel, mean: Array, rows: Array, numbers: Array, count: int) -> Array:
     """Return each estimate's weighted mean gap, over the rows that have one; else NaN."""
@@ -48,11 +46,15 @@ class _Job:
 
 def _leave_out(job: _Job, numbers: range) -> list[tuple[Array, bool]]:
     imputer, results = Imputer(job.estimator), []
+    # A group's absence moves the objective in proportion to its rows, and so may the tolerance.
+    stop = Stopping(
+        1e-6 * len(job.groups) / job.groups.max(), maxiter=100, settled=np.inf, warm_up=0
+    )
     for number in numbers:
         gone, blends = job.groups == number, []
         for contrast in job.contrasts:
             imputer.hide(contrast.hidden | gone)
-            fits = [imputer.run(f.theta, f.penalty, f.weights, _NEARBY) for f in contrast.fit.fits]
+            fits = [imputer.run(f.theta, f.penalty, f.weights, stop) for f in contrast.fit.fits]
             blends.append(replace(contrast.fit, fits=fits))
         means = [np.where(gone, np.nan, blend.mean) for blend in blends]
         values = estimates(imputer.panel, job.contrasts, means, job.count)
