@@ -294,7 +294,8 @@ class Wrapper(LikelihoodResultsWrapper):
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
-        return f"<{type(self._results).__name__} ({self.correction or 'uncorrected'}): {values}>"
+        state = getattr(self, "inference", self.correction or "uncorrected")
+        return f"<{type(self._results).__name__} ({state}): {values}>"
 
 
 wrapper.populate_wrapper(Wrapper, Reported)

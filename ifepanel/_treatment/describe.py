@@ -9,7 +9,6 @@ from ifepanel._results.describe import about_the_rows
 from ifepanel._treatment.imputation import at_limits
 from ifepanel._treatment.records import Analysis
 from ifepanel._treatment.schedule import ever
-from ifepanel._treatment.tuning import CANDIDATES
 
 
 def not_imputed(analysis: Analysis) -> dict[str, int]:
@@ -86,7 +85,8 @@ def _method(analysis: Analysis) -> str:
         )
         return (
             f"The counterfactual blends the weighted fits that best imputed hidden controls "
-            f"({len(best)} of {len(CANDIDATES)}). Their weights decay at {decay} a period, and "
+            f"({len(best)} of {len(analysis.tuning.candidates)}). Their weights decay at {decay} "
+            "a period, and "
             f"their penalties are {penalty} of one that leaves no factor."
         )
     source = (

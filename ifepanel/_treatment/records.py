@@ -80,7 +80,7 @@ SCHEMA.update(
     Schedule=record(Schedule, "name treated event onset"),
     Imputed=record(Imputed, "theta penalty weights mean converged"),
     Blend=record(Blend, "fits shares"),
-    Tuning=record(Tuning, "entities losses"),
+    Tuning=record(Tuning, "candidates entities losses"),
     Inference=record(Inference, "method clusters cluster_name reps seed"),
     Analysis=record(Analysis, "sample schedule settings two_stages base unit tuning fit inference"),
     Averages=record(Averages, "estimate by figures placebos"),

@@ -21,7 +21,7 @@ _SHRUNKEN, _WHOLE = (
     [(1.0, 0), (0.3, 5), (0.1, 5), (0.03, 5)],
     [(0.004, rank) for rank in (4, 3, 2, 1)],
 )
-CANDIDATES = [
+_CANDIDATES = [
     Candidate(decay, *own)
     for decay in (0.0, 0.1, 0.25, 0.6, 2.0)
     for own in _SHRUNKEN + _WHOLE * (decay < 0.2)
@@ -33,6 +33,7 @@ _FOLDS, _MOST_ROWS, _BLENDED = 6, 40_000, 5
 class Tuning:
     """Each candidate's error in each of some ``entities``, when its last rows were hidden."""
 
+    candidates: Array
     entities: Array
     losses: Array
 
@@ -40,11 +41,12 @@ class Tuning:
         """Return the best candidates with their shares, ``without`` some entities."""
         losses = self.losses if without is None else self.losses[~without[self.entities]]
         totals = (losses.sum(axis=0) / (self.losses.sum() + 1e-300)).round(10) + 1e-10
+        candidates = [Candidate(a, b, int(rank)) for a, b, rank in self.candidates.tolist()]
         shares = (totals.min() / totals) ** 8
         chosen = np.sort(
             [k for k in np.argsort(totals, kind="stable")[:_BLENDED] if shares[k] > 0.1]
         )
-        return {CANDIDATES[k]: shares[k] / shares[chosen].sum() for k in chosen}
+        return {candidates[k]: shares[k] / shares[chosen].sum() for k in chosen}
 
 
 def by_outcome(panel: Panel, codes: Array, visible: Array) -> Array:
@@ -94,18 +96,24 @@ def advised_fits(
     return fits
 
 
+def _candidates(panel: Panel) -> list[Candidate]:
+    """Light penalties let factors separate a binary outcome, at many rival optima."""
+    return [own for own in _CANDIDATES if own.penalty >= 0.1 or not panel.family.binary]
+
+
 def _rehearse(
     job: tuple[Estimator, Array, list[Array]], numbers: range
 ) -> list[tuple[Array, Array]]:
     estimator, treated, folds = job
     imputer, panel, results = Imputer(estimator), estimator.panel, []
     for rows in (folds[k] for k in numbers):
-        fits = advised_fits(imputer, treated | rows, rows, CANDIDATES, ROUGH)
+        fits = advised_fits(imputer, treated | rows, rows, _candidates(panel), ROUGH)
         errors = np.nan_to_num(
             np.transpose([panel.weighted(panel.y - fit.mean)[rows] for fit in fits])
         )
         entities, codes = np.unique(panel.entity[rows], return_inverse=True)
-        results.append((entities, np.abs(group_sums(codes, errors))))
+        # Squares would let one large entity decide. Between 0 and 1 they cannot, and suit a mean.
+        results.append((entities, np.abs(group_sums(codes, errors)) ** (1 + panel.family.bounded)))
     return results
 
 
@@ -133,4 +141,4 @@ def tune(estimator: Estimator, treated: Array, workers: Workers) -> Tuning:
     size = len(treated) * len(CANDIDATES)
     parts = run_batches(_rehearse, (estimator, treated, folds), len(folds), size, workers, "Tuning")
     entities, losses = (np.concatenate(own) for own in zip(*itertools.chain(*parts), strict=True))
-    return Tuning(np.flatnonzero(kept)[entities], losses)
+    return Tuning(np.array(_candidates(panel)), np.flatnonzero(kept)[entities], losses)
