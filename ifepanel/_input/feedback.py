@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ifepanel._arrays import Array
 from ifepanel._input.data.calendars import Calendar
@@ -16,7 +17,7 @@ from ifepanel._panel import Panel
 _LINKS = ["positive", "exp", "log", "log1p", "sinh", "arcsinh", "heaviside"]
 _SHIFTS = [*range(1, 13), -1, -2]
 _SCREENS = (200, 20_000)  # a few rows rule out nearly every variable
-_FEWEST_PAIRS, _EXACT = 10, 1e-5
+_FEWEST_ROWS, _EXACT, _BEYOND_CHANCE = 20, 1e-5, np.log(1e6)
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,12 @@ def _linked(name: str, k: int, values: Array, before: Array) -> Feedback:
     return Feedback(name, k)
 
 
+def _log_orders(values: Array) -> float:
+    """Count the ways to order these values. A rare dummy has few, and can be monotone by chance."""
+    counts = np.unique(values, return_counts=True)[1]
+    return float(special.gammaln(len(values) + 1) - special.gammaln(counts + 1).sum())
+
+
 def _monotone_in_the_outcome(
     history: _History, data: Mapping[str, Array], k: int
 ) -> list[Feedback]:
@@ -94,8 +101,8 @@ def _monotone_in_the_outcome(
         monotone = (moves >= 0).all(axis=1) | (moves <= 0).all(axis=1)
         monotone &= ~moves[:, np.diff(before) == 0].any(axis=1)
         names = [names[j] for j in np.flatnonzero(monotone)]
-    varying = [name for name in names if len(rows) >= _FEWEST_PAIRS and np.ptp(data[name][rows])]
-    return [_linked(name, k, data[name][rows], before) for name in varying]
+    sure = [name for name in names if _log_orders(data[name][rows]) > _BEYOND_CHANCE]
+    return [_linked(name, k, data[name][rows], before) for name in sure]
 
 
 def _made_of_outcomes(history: _History, data: Mapping[str, Array]) -> list[str]:
@@ -106,7 +113,7 @@ def _made_of_outcomes(history: _History, data: Mapping[str, Array]) -> list[str]
     return [
         name
         for name, values in data.items()
-        if len(rows) >= 2 * _FEWEST_PAIRS
+        if len(rows) >= _FEWEST_ROWS
         and _is_exact(values[rows], [values[sources[0]], *history.y[sources]])[0]
         and not _is_exact(values[rows], [values[sources[0]]])[0]
     ]
