@@ -12,6 +12,7 @@ from scipy import special
 
 SLOPE = 0.5
 REGIONS = 5
+NOISE = 0.6  # in the probit of a share
 
 
 def autoregression(shape: tuple[int, int], rho: float, rng: np.random.Generator) -> np.ndarray:
@@ -20,6 +21,10 @@ def autoregression(shape: tuple[int, int], rho: float, rng: np.random.Generator)
     for t in range(1, shape[1]):
         series[:, t] = rho * series[:, t - 1] + np.sqrt(1 - rho**2) * series[:, t]
     return series
+
+
+def trials(n_entities: int) -> np.ndarray:
+    return 2 + np.arange(n_entities) % 15
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Dependent:
     n_factors: int = 2  # in the true model
     unequal: bool = True
     own_variation: float = 1.0  # the standard deviation of the regressor's AR(1)
+    kind: str = "binary"  # of a probit's outcome; or a "share", or successes in some "trials"
     own_loadings: bool = False  # the regressor has the factors, but not the outcome's loadings
 
     def formula(self, factors: int | str | None = None) -> str:
@@ -53,7 +59,13 @@ class Dependent:
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"weights": "weight"} if self.weighted else {}
+        return (
+            {"trials": "n"}
+            if self.kind == "trials"
+            else {"weights": "weight"}
+            if self.weighted
+            else {}
+        )
 
     def _outcome(
         self, index: np.ndarray, error: np.ndarray, rng: np.random.Generator
@@ -62,6 +74,9 @@ class Dependent:
             return rng.poisson(np.exp(index) * rng.gamma(2, 0.5, index.shape) ** self.unequal)
         if self.family == "linear":
             return index + error
+        if self.kind != "binary":  # the chance has the probit's mean, whatever its noise
+            chance = special.ndtr(index * np.hypot(1, NOISE) + NOISE * error)
+            return chance if self.kind == "share" else rng.binomial(trials(len(index)), chance)
         return index > (special.logit(special.ndtr(error)) if self.family == "logit" else error)
 
     def simulate(self, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, float]]:
@@ -91,7 +106,7 @@ class Dependent:
         density = DENSITY.get(self.family, np.ones_like)(index[used])
         truth = {"x": SLOPE, "APE x": SLOPE * np.average(density, weights=weight[used])}
         columns = {"entity": entity, "time": time, "region": entity % REGIONS}
-        columns |= {"y": y, "x": x, "weight": weight}
+        columns |= {"y": y, "x": x, "weight": weight, "n": trials(n)[entity]}
         data = pd.DataFrame({name: values[seen] for name, values in columns.items()})
         return data, truth | ({} if self.lag is None else {"lag(y)": self.lag})
 
@@ -114,4 +129,14 @@ EXTENDED = {
     "lagged outcome, linear": Dependent("linear", 60, 20, lag=0.6),
     "no factors, probit, rho 0.5": Dependent("probit", 200, 10, 0.5, additive=True, n_factors=0),
     "20% missing, probit, rho 0.5": Dependent("probit", 100, 25, 0.5, missing=0.2),
+}
+
+
+BOUNDED = {
+    "share": Dependent("probit", 60, 20, 0.6, kind="share"),
+    "binomial": Dependent("probit", 60, 20, 0.6, kind="trials"),
+}
+DYNAMIC = {
+    "two-way": Dependent("linear", 100, 20, lag=0.8, additive=True, n_factors=0),
+    "two factors": Dependent("linear", 60, 30, lag=0.8),
 }

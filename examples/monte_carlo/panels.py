@@ -90,6 +90,10 @@ def _murders() -> pd.DataFrame:
     return from_wooldridge("countymurders").query("statefips in (1, 6, 12, 36)")
 
 
+def _mathpnl() -> pd.DataFrame:
+    return from_wooldridge("mathpnl").query("intid < 12000")
+
+
 def _hepatitis() -> pd.DataFrame:
     data = from_r("dslabs", "us_contagious_diseases").query("disease == 'Hepatitis A'")
     return data.query("1970 <= year < 2000").assign(size=lambda d: np.log(d.population))
@@ -188,8 +192,12 @@ PANELS = {
     ),
 }  # fmt: skip
 
-# Outcomes cut at their median, which hardly vary within entities. They serve only as placebos.
-NEARLY_CONSTANT = {
+# A share, and two outcomes cut at their median, which hardly vary within entities.
+ONLY_PLACEBOS = {
+    "mathpnl": RealPanel(
+        _mathpnl, ("distid", "year"), "probit", "I(math4 / 100)", "", held_out=True,
+        placebo="lunch",
+    ),
     "high crime": RealPanel(
         PANELS["Guns"].source, STATE_YEAR, "probit", "I(violent > violent.median())", "",
         placebo="np.log(prisoners)",

@@ -6,8 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from panels import PANELS, RealPanel, from_folder, from_wooldridge
+from panels import ONLY_PLACEBOS, PANELS, RealPanel, from_folder
 from recording import Cell, Row, draw_options, point, rows_of
 from synthetic import YARDSTICKS, synthetic_did
 
@@ -35,6 +34,7 @@ class Law:
 
     panel: RealPanel
     n_after: int
+    counts: tuple[int, ...] = (1, 3, 10)  # of treated entities
     options: dict[str, str] | None = None
 
     def study(self, treated: np.ndarray, factors: int | str, **changes: Any) -> ife.IFETreatment:
@@ -55,13 +55,9 @@ class Law:
         )
 
 
-def _mathpnl() -> pd.DataFrame:
-    return from_wooldridge("mathpnl").query("intid < 12000")
-
-
 LAWS = {
-    "divorce": Law(PANELS["divorce"], 8, {"weights": "stpop"}),
-    "Guns": Law(PANELS["Guns"], 5),
+    "divorce": Law(PANELS["divorce"], 8, options={"weights": "stpop"}),
+    "Guns": Law(PANELS["Guns"], 5, (1, 3, 10, 20)),
     "castle": Law(
         RealPanel(
             partial(from_folder, "castle.csv"),
@@ -75,8 +71,8 @@ LAWS = {
     ),
     "driving": Law(PANELS["driving"], 6),
     "any murder": Law(PANELS["any murder"], 4),
-    "wagepan": Law(PANELS["wagepan"], 3),
-    "mathpnl": Law(RealPanel(_mathpnl, ("distid", "year"), "probit", "I(math4 / 100)", ""), 2),
+    "wagepan": Law(PANELS["wagepan"], 3, (1, 3, 10, 200)),
+    "mathpnl": Law(ONLY_PLACEBOS["mathpnl"], 2, (10,)),
 }
 
 

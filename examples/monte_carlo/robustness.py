@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from dependent import DEPENDENT, EXTENDED
-from panels import NEARLY_CONSTANT, PANELS
+from dependent import BOUNDED, DEPENDENT, DYNAMIC, EXTENDED
+from panels import ONLY_PLACEBOS, PANELS
 from recording import (
     RECIPE,
     Cell,
@@ -61,7 +61,7 @@ def dependent(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]
 
 def placebo(names: list[str], cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     """Shuffle one regressor's paths between entities, so that its true slope is zero."""
-    panel = (PANELS | NEARLY_CONSTANT)[cell["panel"]]
+    panel = (PANELS | ONLY_PLACEBOS)[cell["panel"]]
     data, (entity, time) = panel.data.sort_values(list(panel.ids)), panel.ids
     values = patsy.dmatrix(
         f"0 + I(1.0 * {panel.placebo})", data, patsy.EvalEnvironment([{"np": np}])
@@ -80,7 +80,7 @@ def placebo(names: list[str], cell: Cell, count: int, rng: np.random.Generator) 
 
 def advised(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     """Correct robustly at the count that factors(robust) chooses, and at the true one."""
-    design, draws = {**DEPENDENT, **EXTENDED, **TWINS}[cell["design"]], draw_options(count, rng)
+    design, draws = {**DEPENDENT, **BOUNDED, **TWINS}[cell["design"]], draw_options(count, rng)
     data, truth = design.simulate(rng)
 
     @cache
@@ -94,14 +94,27 @@ def advised(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
         is_same = chosen.n_factors == design.n_factors and not chosen.factor_selection.cautions
         return chosen if is_same else robust(design.n_factors)
 
-    rows = list(
-        rows_of(
-            {"Advised": partial(robust, "robust"), "True count": at_the_truth}, {"x": truth["x"]}
-        )
-    )
+    methods = {"Advised": partial(robust, "robust")}
+    if draws["rng"] % 4 == 0:  # it gives only a median length, for which a quarter is enough
+        methods["True count"] = at_the_truth
+    rows = list(rows_of(methods, {"x": truth["x"]}))
     yield from rows
     if "error" not in rows[0]:
         yield point("Advised", "count", design.n_factors, robust("robust").n_factors)
+
+
+def long_run(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
+    design = DYNAMIC[cell["design"]]
+    data, truth = design.simulate(rng)
+    fit = model_of("linear", design.formula(), data).fit(cov_type="cluster", n_jobs=1, disp=False)
+    function = {"long run": lambda b: b["x"] / (1 - b["lag(y)"])}
+    methods = {
+        "Uncorrected": lambda: fit.derived(function),
+        "Robust": lambda: fit.bias_corrected("robust", **draw_options(count, rng)).derived(
+            function
+        ),
+    }
+    return rows_of(methods, {"long run": function["long run"](truth)})
 
 
 def weak(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:

@@ -16,9 +16,9 @@ import checks
 import numpy as np
 import policies
 import robustness
-from dependent import DEPENDENT, EXTENDED
+from dependent import BOUNDED, DEPENDENT, DYNAMIC, EXTENDED
 from designs import DESIGNS
-from panels import NEARLY_CONSTANT, PANELS
+from panels import ONLY_PLACEBOS, PANELS
 from recording import (
     RECIPE,
     Cell,
@@ -161,17 +161,10 @@ FITS = [
     for factors in (1, 2, 3)
 ]
 PLACEBOS = [
-    {"panel": n, "held_out": p.held_out} for n, p in (PANELS | NEARLY_CONSTANT).items() if p.placebo
+    {"panel": n, "held_out": p.held_out} for n, p in (PANELS | ONLY_PLACEBOS).items() if p.placebo
 ]
 LAWS = [
-    {"panel": name, "treated": count}
-    for name in policies.LAWS
-    for count in (
-        1,
-        3,
-        10,
-        *{"wagepan": [200], "any murder": [100], "Guns": [20], "castle": [20]}.get(name, []),
-    )
+    {"panel": name, "treated": count} for name, law in policies.LAWS.items() for count in law.counts
 ]
 FAULTY = [
     {"family": family, "fault": fault}
@@ -197,15 +190,16 @@ STUDIES = {
     "recipe": Study(recipe, CELLS, 500, 199, 3),
     "beyond": Study(beyond, _designs(DESIGNS), 300, 199, 4),
     "selector": Study(selector, SIZES, 200, 0, 5),
-    "robust": Study(robust, CELLS, 200, 99, 6),
-    "dependent": Study(robustness.dependent, _designs(DEPENDENT), 500, 99, 7),
-    "extended": Study(robustness.dependent, _designs(EXTENDED), 200, 99, 8),
-    "placebo": Study(_placebo("Analytical, clustered", "Robust"), PLACEBOS, 400, 99, 9),
-    "baselines": Study(_placebo("Bootstrap", "Jackknife, clustered"), PLACEBOS, 100, 99, 9),
+    "robust": Study(robust, CELLS, 100, 39, 6),
+    "dependent": Study(robustness.dependent, _designs(DEPENDENT), 200, 39, 7),
+    "extended": Study(robustness.dependent, _designs(EXTENDED), 100, 39, 8),
+    "placebo": Study(_placebo("Analytical, clustered", "Advised"), PLACEBOS, 200, 39, 9),
+    "baselines": Study(_placebo("Bootstrap", "Jackknife, clustered"), PLACEBOS[:-3], 100, 99, 9),
     "optima": Study(checks.optima, FITS, 1, 100, 10),
     "test": Study(checks.factor_test, TESTED, 200, 0, 11),
-    "advised": Study(robustness.advised, _designs([*DEPENDENT, *TWINS]), 200, 39, 15),
-    "advised-placebo": Study(_placebo("Advised"), PLACEBOS, 200, 39, 9),
+    "advised": Study(robustness.advised, _designs([*DEPENDENT, *BOUNDED, *TWINS]), 200, 39, 15),
+    "constant": Study(_placebo("Robust"), PLACEBOS[-2:], 400, 39, 9),
+    "long-run": Study(robustness.long_run, _designs(DYNAMIC), 200, 39, 18),
     "weak": Study(
         robustness.weak,
         [{"strength": s} for s in (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.5, 1.0)],
@@ -220,8 +214,8 @@ STUDIES = {
         59,
         16,
     ),
-    "laws": Study(policies.laws, LAWS, 200, 59, 17),
-    "diagnosis": Study(checks.diagnosis, FAULTY, 100, 0, 14),
+    "laws": Study(policies.laws, LAWS, 150, 39, 17),
+    "diagnosis": Study(checks.diagnosis, FAULTY, 50, 0, 14),
 }
 
 
