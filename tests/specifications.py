@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from helpers import MEAN, MODELS
 
+import ifepanel as ife
+
 # Each effect as the formula writes it, with the columns that give its levels and its trend.
 EFFECTS = {
     "firm": (["firm"], None),
@@ -50,10 +52,19 @@ class Specification:
     data: pd.DataFrame = field(repr=False)
     terms: list
     effects: list
-    factors: int
+    factors: int | str
     offset: bool
     options: dict
     covariance: dict
+
+    @property
+    def weights(self):
+        """What each row's log-likelihood is multiplied by."""
+        return self.data[list(self.options.values())].prod(axis=1)
+
+    @property
+    def outcome(self):
+        return self.data.y / (self.data.n if "trials" in self.options else 1)
 
     @property
     def formula(self):
@@ -68,6 +79,11 @@ class Specification:
 
     def fit(self, **options):
         return self.model(**options).fit(tol=1e-12, n_jobs=1, **self.covariance)
+
+    def treatment(self):
+        options = {"entity": "firm", "time": "year", "family": self.family, **self.options}
+        built = ife.IFETreatment.from_formula(self.formula, self.data, treatment="law", **options)
+        return built.fit(reps=19, n_jobs=1)
 
     def on(self, data):
         return replace(self, data=data)
@@ -84,7 +100,7 @@ class Specification:
         return np.hstack(parts)
 
 
-def _data(family, factors, rng):
+def _data(family, kind, factors, rng):
     n, periods = rng.integers(24, 40), rng.integers(14, 22)
     firm, t = np.divmod(np.arange(n * periods), periods)
     product = rng.normal(size=n)[firm] * rng.normal(size=periods)[t] * factors
@@ -99,7 +115,13 @@ def _data(family, factors, rng):
     elif family == "poisson":
         data["y"] = 1.0 * rng.poisson(np.exp(1.5 + 0.3 * z))
     else:
-        data["y"] = 1.0 * (rng.random(len(t)) < MEAN[family](0.7 * z))
+        data["n"] = rng.integers(1, 2 if kind == "binary" else 6, len(t))
+        data["y"] = rng.binomial(data.n, MEAN[family](0.7 * z)) / (data.n if kind == "share" else 1)
+    # Some firms are treated from one period on, and some for a spell.
+    start, length = rng.integers(periods - 6, periods, n), rng.choice([2, 99], n)
+    chosen = rng.random(n) < rng.choice([0.1, 0.6])
+    chosen[rng.integers(2, n)] = True
+    data["law"] = chosen[firm] & (t >= start[firm]) & (t < (start + length)[firm])
     return data
 
 
@@ -122,15 +144,26 @@ def _untidy(data, family, rng):
 def draw(seed):
     rng = np.random.default_rng(seed)
     family, factors = str(rng.choice(list(MODELS))), int(rng.random() < 0.4)
-    clusters = [{"cov_type": "cluster", "groups": g} for g in ("firm", "state", ["state", "year"])]
-    covariances = [{}, {"cov_type": "HC0"}, {"cov_type": "driscoll-kraay"}, *clusters]
+    kind = (
+        rng.choice(["binary", "binary", "share", "trials"]) if family in ("logit", "probit") else ""
+    )
+    ways = ["firm", "state", ["state", "year"], "state^g", ["state", "year", "g^year"]]
+    clusters = [{"cov_type": "cluster", "groups": groups} for groups in ways]
+    covariances = [
+        {},
+        {"cov_type": "HC0"},
+        {"cov_type": "driscoll-kraay"},
+        {"cov_type": "jackknife"},
+        *clusters,
+    ]
     return Specification(
         family=family,
-        data=_untidy(_data(family, factors, rng), family, rng),
+        data=_untidy(_data(family, kind, factors, rng), family, rng),
         terms=["x", *map(str, rng.choice(list(TERMS), rng.integers(4), replace=False))],
         effects=STRUCTURES[rng.integers(len(STRUCTURES))],
-        factors=factors,
+        factors="robust" if rng.random() < 0.15 else factors,
         offset=bool(rng.random() < 0.3),
-        options={"weights": "v"} if rng.random() < 0.35 else {},
+        options=({"weights": "v"} if rng.random() < 0.35 else {})
+        | ({"trials": "n"} if kind == "trials" else {}),
         covariance=covariances[rng.integers(len(covariances))],
     )

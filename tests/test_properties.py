@@ -25,10 +25,15 @@ def with_dummies(spec, res):
     rows, dummies = spec.data[used], spec.dummies()
     _, root, order = linalg.qr(dummies[used], mode="economic", pivoting=True)
     x = np.hstack([spec.regressors()[res.params.index], dummies])
-    k, weights = len(res.params), rows.v / rows.v.mean() if "weights" in spec.options else None
+    k, weights = (
+        len(res.params),
+        spec.weights[used] / (rows.v.mean() if "weights" in spec.options else 1),
+    )
     kept = np.append(np.arange(k), k + order[: np.sum(np.abs(np.diag(root)) > 1e-8)])
     offset = rows.o * spec.offset
-    other = sm.GLM(rows.y, x[used][:, kept], GLM[spec.family], offset, var_weights=weights)
+    other = sm.GLM(
+        spec.outcome[used], x[used][:, kept], GLM[spec.family], offset, var_weights=weights
+    )
     return other.fit(tol=1e-13, maxiter=300), rows, x, used
 
 
@@ -60,9 +65,9 @@ def effects_are_changes_in_predictions(spec, res):
     # A lag or lead is a variable of its own, so it is held where it was.
     data = spec.data.assign(**{t: v for t, v in spec.regressors().items() if t[:2] in "la le"})
     effects, used = res.ape(), res.resid_response.index
-    weights = (data.v if "weights" in spec.options else 1 + 0 * data.v)[used]
+    weights = spec.weights[used]
     complete = spec.regressors().notna().all(axis=1) & data.y.notna()
-    total = (data.v if "weights" in spec.options else 1 + 0 * data.v)[complete].sum()
+    total = spec.weights[complete].sum()
     for name in {"x", "w", "d"} & set(effects.params.index):
         high, low = (1.0, 0.0) if name == "d" else (data[name] + 1e-5, data[name] - 1e-5)
         change = res.predict(data.assign(**{name: high})) - res.predict(data.assign(**{name: low}))
@@ -78,6 +83,7 @@ def tables(res):
         "analytical": lambda: res.bias_corrected("analytical"),
         "analytical effects": lambda: res.ape(correction="analytical"),
         "robust": lambda: res.bias_corrected("robust", **DRAWS),
+        "derived": lambda: res.bias_corrected("robust", **DRAWS).derived({"x": lambda b: -b["x"]}),
         "robust effects": lambda: res.ape(correction="robust", **DRAWS),
     }
     if not res.n_factors:
@@ -137,6 +143,35 @@ def saving_changes_nothing(spec, res, expected):
     assert str(stripped.summary()) == str(res.summary())
 
 
+def imputation_is_prediction(spec, att):
+    """An ordinary model that lacks the treated outcomes predicts the counterfactual."""
+    data = spec.data
+    blind = spec.on(data.assign(y=data.y.mask(data.law))).model().fit(n_jobs=1)
+    expected = blind.predict(data)[data.law & data.y.notna()].dropna()
+    assert_allclose(att.counterfactual[expected.index], expected, rtol=1e-4, atol=1e-4)
+
+
+def a_treatment_study_holds_together(spec):
+    data = spec.data
+    if "lag(y)" in spec.formula:
+        with pytest.raises(ValueError, match="lagged outcome"):
+            spec.treatment()
+        return
+    att = spec.treatment()
+    if spec.factors == 0:
+        imputation_is_prediction(spec, att)
+    gaps = (spec.outcome - att.counterfactual)[data.law].dropna()
+    assert att.params["ATT"] == pytest.approx(np.average(gaps, weights=spec.weights[gaps.index]))
+    complete = spec.regressors().notna().all(axis=1) & data.y.notna()
+    assert len(gaps) + sum(att.not_imputed.values()) == (data.law & complete).sum()
+    other = data.assign(v=data.v * 50, x=data.x / 100).sample(frac=1, random_state=0)
+    assert_allclose(
+        spec.on(other).treatment().summary_frame(), att.summary_frame(), rtol=5e-3, atol=1e-5
+    )
+    again = pickle.loads(pickle.dumps(att))
+    assert_allclose(again.by("cohort").summary_frame(), att.by("cohort").summary_frame())
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 @ignoring(ife.IFEWarning)
 def test_any_specification(seed):
@@ -154,3 +189,4 @@ def test_any_specification(seed):
     nothing_depends_on_presentation(spec, expected)
     units_change_nothing(spec, res, expected)
     saving_changes_nothing(spec, res, expected)
+    a_treatment_study_holds_together(spec)

@@ -153,8 +153,8 @@ def test_five_hundred_terms_are_read():
     [
         ("y ~ x + C(firm):C(year):C(g)", "columns.*after the bar"),
         ("y ~ (" + " + ".join(f"I(x**{k})" for k in range(30)) + ")**6", "5,000 terms"),
-        ("I(w / 3) ~ x", "looks like a share"),
-        ("y ~ | firm", "no regressors"),
+        ("I(w * 30) ~ x", "per cent"),
+        ("y ~ 0", "no regressors"),
     ],
     ids=["columns", "terms", "share", "empty"],
 )

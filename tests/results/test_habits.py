@@ -123,6 +123,7 @@ def arguments_for(name, owner, tmp_path):
         **dict.fromkeys(["save", "load"], (tmp_path / "saved",)),
         "predict": (params,) * isinstance(owner, ife.IFEModel),
         "t_test_pairwise": ("g",),
+        "derived": ({"twice": lambda b: 2 * b["x"]},),
         "bias_corrected": ("analytical",),
         "from_formula": ("y ~ x", panel().set_index(["firm", "year"])),
     }.get(name, ())

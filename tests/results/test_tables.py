@@ -62,7 +62,8 @@ def test_summaries_show_the_facts_and_numbers(columns, export):
 
 def test_comparison_cells(columns):
     rows = ife.compare(columns, labels={"x": "Size"}, keep=["d", "x"]).tables[0].data
-    assert rows[0] == ["", *columns] and [row[0] for row in rows[1:5]] == ["d", "", "Size", ""]
+    assert rows[0] == ["", *(f"{name} (!)" for name in columns)]  # they lack an intercept
+    assert [row[0] for row in rows[1:5]] == ["d", "", "Size", ""]
     for j, result in enumerate(columns.values(), 1):
         stars = "*" * sum(
             not low <= 0 <= high

@@ -11,6 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 from helpers import fit, panel, python
 from numpy.testing import assert_array_equal
+from studies_at_hand import staggered, study
 
 from ifepanel._statistics import bootstrap
 
@@ -61,6 +62,15 @@ def test_dask_gives_the_same_draws_and_ships_the_design_once(client, formula, mo
     )
     assert all(len(keys) == len(set(keys)) for keys in fetches.values())
     assert sum(task_counts(client).values()) - before >= 8
+
+
+@pytest.mark.xdist_group("dask")
+def test_dask_runs_a_treatment_studys_refits(client):
+    built = study(staggered(rank=1), "y ~ x | firm + year + factors(robust)")
+    expected, before = built.fit(reps=60).summary_frame(), sum(task_counts(client).values())
+    with joblib.parallel_config(backend="dask"):
+        assert built.fit(reps=60).summary_frame().equals(expected)
+    assert sum(task_counts(client).values()) > before
 
 
 @pytest.mark.xdist_group("dask")

@@ -121,10 +121,12 @@ def test_dummies_that_the_factors_can_undo_get_no_standard_error():
         )
 
 
-def test_a_regressor_that_varies_over_two_clusters_is_pointed_out():
-    data = panel("linear").assign(state=lambda d: d.firm // 115)
-    data["law"] = data.state * (data.year > 2000)
-    with pytest.warns(ife.IFEWarning, match="too few clusters for 'law'"):
+@pytest.mark.parametrize(("size", "kind"), [(15, "no variance"), (8, "few clusters")])
+def test_a_regressor_that_varies_over_few_clusters_is_pointed_out(size, kind):
+    data = panel("linear").assign(state=lambda d: (d.firm - 100) // size)
+    data["law"] = (data.state == 1) * (data.year > 2000) * 1.0
+    with pytest.warns(ife.IFEWarning, match="'law'.*IFETreatment"):
         res = fit("y ~ law | firm + year", data, "linear", cov_type="cluster", groups="state")
-    assert "too few clusters" in str(res.summary())
+    assert [own.kind for own in res.cautions] == [kind]
+    assert "IFETreatment" in str(res.summary())
     fit("y ~ law | firm + year", data, "linear", cov_type="cluster")

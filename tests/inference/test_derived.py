@@ -1,0 +1,56 @@
+"""Functions of the estimates."""
+
+import pickle
+
+import numpy as np
+import pytest
+from helpers import fit, panel, warning
+from numpy.testing import assert_allclose
+
+import ifepanel as ife
+
+TURN = {"turn": lambda b: -b["x"] / (2 * b["I(x ** 2)"])}
+
+
+@pytest.fixture(scope="module")
+def res():
+    data = panel("linear").assign(y=lambda d: d.y - 0.6 * d.x**2)
+    return fit("y ~ 1 + x + I(x**2) + o | factors(1)", data, "linear")
+
+
+@pytest.mark.parametrize("method", [None, "analytical", "robust"])
+def test_it_is_the_delta_method_on_the_results_called(res, method):
+    res = res.bias_corrected(method, reps=39, rng=0) if method else res
+    names = ["x", "I(x ** 2)"]
+    (a, b), found = res.params[names], res.derived(TURN)
+    slopes = np.array([-1 / (2 * b), a / (2 * b**2)])
+    assert found.params["turn"] == pytest.approx(-a / (2 * b))
+    assert found.bse["turn"] ** 2 == pytest.approx(
+        slopes @ res.cov_params().loc[names, names] @ slopes
+    )
+    assert found.correction == method and not found.cautions
+    assert ife.compare([res, found]).params.loc["turn"].notna().tolist() == [False, True]
+    assert str(pickle.loads(pickle.dumps(found)).summary()) == str(found.summary())
+
+
+@pytest.mark.parametrize("method", ["robust", "bootstrap-median"])
+def test_a_multiple_of_a_slope_keeps_its_interval(res, method):
+    corrected = res.bias_corrected(method, reps=39, rng=0)
+    found = corrected.derived({"twice": lambda b: 2 * b["x"]})
+    assert_allclose(found.conf_int().loc["twice"], 2 * corrected.conf_int().loc["x"])
+    assert found.pvalues["twice"] == pytest.approx(corrected.pvalues["x"])
+
+
+def test_a_denominator_that_may_be_zero_is_doubted(res):
+    assert res.pvalues["o"] > 0.05
+    with warning("denominator may be zero"):
+        found = res.derived({"ratio": lambda b: b["x"] / b["o"]})
+    assert "(!)" in str(ife.compare([found]))
+
+
+@pytest.mark.parametrize(
+    "functions", [{}, "x / o", {"a": 1}, {"a": lambda b: b["z"]}, {"a": lambda b: b}]
+)
+def test_bad_functions_are_named(res, functions):
+    with pytest.raises(ValueError, match="estimates"):
+        res.derived(functions)

@@ -1,0 +1,150 @@
+"""The errors of treatment effects, and what is done with the results."""
+
+import io
+import pickle
+
+import numpy as np
+import pytest
+from helpers import ignoring, warning
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from scipy import stats
+from studies_at_hand import FORMULA, gaps, staggered, study
+
+import ifepanel as ife
+
+
+def test_the_jackknife_is_a_loop_over_fits():
+    data = staggered(n=40, treated=18, effect=1.0)
+    att, errors = study(data).fit(), []
+    for firm in data.firm.unique():
+        rest = data[data.firm != firm]
+        errors.append(gaps(rest, rest.law == 1)[rest.law == 1].mean())
+    treated, controls = (
+        rows.groupby(data.firm).sum() for rows in (data.law, (1 - data.law) * (data.year >= 2002))
+    )
+    shares = np.where(treated > 0, treated / treated.sum(), controls / controls.sum())
+    assert att.inference == "jackknife"
+    assert att.bse["ATT"] ** 2 == pytest.approx(
+        (1 - shares) @ (errors - np.mean(errors)) ** 2, rel=1e-4
+    )
+
+
+def test_one_treated_entity_gets_the_spread_of_the_controls_gaps():
+    data = staggered(n=40, treated=1)
+    att, late = study(data).fit(), data.year >= data.start.min()
+    errors = [
+        gaps(data, late & data.firm.isin([100, firm]))[late & (data.firm == firm)].mean()
+        for firm in range(101, 140)
+    ]
+    assert att.inference == "placebo" and "39 placebo laws" in " ".join(str(att.summary()).split())
+    assert att.bse["ATT"] == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=0.3)
+
+
+def test_placebo_errors_follow_the_treated_entitys_noise():
+    data = staggered(n=60, treated=0)
+    data["y"] = (data.y - 0.5 * data.x) * np.exp((data.firm - 130) / 20)
+    small, large = (
+        study(data, treatment=(data.firm == firm) & (data.year > 2005)).fit() for firm in (115, 155)
+    )
+    assert large.bse["ATT"] / small.bse["ATT"] == pytest.approx(np.exp(2), rel=0.5)
+
+
+@pytest.mark.parametrize(("treated", "groups"), [(1, None), (4, None), (20, None), (6, "state")])
+def test_intervals_and_bands_cover(treated, groups):
+    found = []
+    for seed in range(40):
+        data = staggered(n=66, treated=treated, seed=seed).assign(
+            state=lambda d: (d.firm - 100) // 3
+        )
+        data["y"] += (
+            np.random.default_rng(seed).normal(size=22)[data.state]
+            * (data.year - 2000)
+            / 10
+            * bool(groups)
+        )
+        att = study(data).fit(groups=groups, reps=39, n_jobs=1)
+        events = att.by("event", leads=2)
+        band = events.summary_frame(0.1)
+        inside = (band.band_lower < 0) & (band.band_upper > 0)
+        found.append([att.pvalues["ATT"], inside.all(), events.pretrend_test().pvalue])
+    pvalues, inside, pretrends = np.transpose(found)
+    most = stats.binom.ppf(0.995, 40, 0.1)
+    assert max((pvalues < 0.1).sum(), (pretrends < 0.1).sum(), 40 - inside.sum()) <= most
+    assert np.median(pvalues) < 0.75  # and not by being long
+
+
+def test_anticipation_is_found_and_the_band_is_the_wider():
+    data = staggered(effect=2.0)
+    data["y"] += 2.0 * (data.year == data.start - 1)
+    att = study(data).fit(reps=59)
+    events = att.by("event")
+    frame = events.summary_frame()
+    assert events.pretrend_test().pvalue < 0.05 and att.placebo(1).pvalues["Placebo"] < 0.05
+    assert (frame.band_upper > frame.upper).all() and frame.lower[-1] > 0
+    assert "Joint test that the 5 pre-trends" in str(events.summary())
+
+
+def test_each_average_gets_the_errors_that_suit_it():
+    data = staggered(n=60, treated=20)
+    data.loc[(data.firm == 100) & (data.year >= 1997), "law"] = 1
+    att = study(data).fit(reps=39)
+    events = att.by("event", leads=0)
+    assert (att.inference, events.inference) == ("jackknife", "jackknife and placebo")
+    assert events.summary_frame().clusters[12] == 1 and events.bse[12] > 2.5 * events.bse[0]
+    with warning("too few treated clusters"):
+        assert np.isnan(study(data).fit(inference="jackknife").by("event", leads=0).bse[12])
+
+
+def test_few_controls_are_pointed_out():
+    with warning("only 10 control clusters"):
+        study(staggered(n=12, treated=2)).fit()
+    with warning("need more never-treated"), ignoring(ife.DroppedRowsWarning):
+        assert study(staggered(n=9, treated=9)).fit().inference == "jackknife"
+    with pytest.raises(ValueError, match="never-treated ones"):
+        study(staggered(n=8, treated=6)).fit(inference="placebo")
+
+
+@pytest.mark.parametrize("treated", [3, 18])
+def test_workers_change_no_number(treated):
+    built = study(
+        staggered("poisson", 44, treated, rank=1), f"{FORMULA} + factors(robust)", family="poisson"
+    )
+    assert (
+        built.fit(reps=45, n_jobs=1)
+        .summary_frame()
+        .equals(built.fit(reps=45, n_jobs=2).summary_frame())
+    )
+
+
+def test_results_are_saved_compared_and_tested():
+    data = staggered(effect=1.0).rename(index="row-{}".format)
+    att = study(data, f"{FORMULA} + factors(robust)").fit(reps=19)
+    again = pickle.loads(pickle.dumps(att))
+    assert again.by("cohort").summary_frame().equals(att.by("cohort").summary_frame())
+    assert again.by(data.g).params.equals(att.by("g").params)
+    att.save(file := io.BytesIO(), remove_data=True)
+    stripped = ife.TreatmentResults.load(io.BytesIO(file.getvalue()))
+    assert b"row-" not in file.getvalue() and str(stripped.summary()) == str(att.summary())
+    with pytest.raises(ValueError, match="needs the data"):
+        stripped.by("event")
+    table = ife.compare({"All": att, "Cohorts": att.by("cohort")})
+    assert (
+        list(table.params.index) == ["ATT", "2002", "2004", "2006"]
+        and "placebo" in table.as_latex()
+    )
+    assert att.t_test("ATT = 0").pvalue == pytest.approx(att.pvalues["ATT"])
+
+
+@pytest.mark.parametrize("labels", [lambda year: year, "{}Q1".format])
+@pytest.mark.parametrize("treated", [1, 6])
+def test_plots_show_the_numbers(labels, treated):
+    data = staggered(treated=treated).assign(year=lambda d: d.year.map(labels))
+    att = (built := study(data)).fit(reps=19)
+    assert (built.plot().images[0].get_array() == 2).sum() == data.law.sum()
+    observed, imputed = (line.get_ydata() for line in att.plot("counterfactual").lines[:2])
+    events = att.by("event", leads=0).params
+    assert_allclose((observed - imputed)[-len(events) :], events)
+    assert_allclose(att.plot().lines[0].get_ydata(), events)
+    assert_allclose(att.by("time").plot().lines[0].get_ydata(), att.by("time").params)
+    pyplot.close("all")
