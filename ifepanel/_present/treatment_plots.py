@@ -79,7 +79,10 @@ def effects(frame: pd.DataFrame, outcome: str, alpha: float, ax: Axes | None) ->
     where = _along(ax, frame.index)
     early = frame.index < 0 if by == "event" else np.zeros(len(frame), dtype=bool)
     if frame.std_err.notna().any():
-        band = {"linewidth": min(7, 200 / len(frame)), "label": f"{level} simultaneous band"}
+        band: dict[str, Any] = {
+            "linewidth": min(7, 200 / len(frame)),
+            "label": f"{level} simultaneous band",
+        }
         ax.vlines(where, frame.band_lower, frame.band_upper, color="0.85", **band)
         ax.vlines(
             where, frame.lower, frame.upper, color="0.25", linewidth=1.2, label=f"{level} interval"
@@ -93,7 +96,7 @@ def effects(frame: pd.DataFrame, outcome: str, alpha: float, ax: Axes | None) ->
         label="Effect",
     )
     if early.any():
-        style = {"color": "C1", "markerfacecolor": "white", "markersize": 5}
+        style: dict[str, Any] = {"color": "C1", "markerfacecolor": "white", "markersize": 5}
         ax.plot(where[early], frame.estimate.to_numpy()[early], "s", label="Pre-trend", **style)
         ax.axvline(-0.5, color="0.6", linewidth=0.8, linestyle="--", zorder=0)
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)

@@ -88,7 +88,8 @@ def _to_treated_sizes(
     analysis: Analysis, job: _Job, errors: Array, lenders: Array, borrowers: Array
 ) -> Array:
     """Scale each control's errors to the noise of the treated cluster that it stands in for."""
-    panel, volatility, places, own, theirs = analysis.sample.panel, Volatility(analysis), [], [], []
+    panel, volatility = analysis.sample.panel, Volatility(analysis)
+    places, own, theirs = list[Array](), list[Array](), list[Array]()
     for contrast, cells in zip(job.contrasts, job.cells, strict=True):
         first = np.full(job.clusters.max() + 1, panel.n_periods)
         np.minimum.at(first, job.clusters[contrast.hidden], panel.time[contrast.hidden])

@@ -71,7 +71,7 @@ def by_event(analysis: Analysis, leads: int, workers: Workers) -> Averages:
     contrasts.append(_treated(analysis, np.where(event >= 0, event + leads, -1).astype(int)))
     labels = list(range(-leads, int(np.nanmax(event, initial=0)) + 1))
     found = average(analysis, contrasts, labels, "event", workers)
-    shown = sum(label < 0 for label in found.estimate.names)
+    shown = int(np.sum(np.array(found.estimate.names) < 0))
     notes = [
         "Each pre-trend is the first gap of a treatment begun that much earlier, in a fit that "
         "saw neither that period nor later ones."

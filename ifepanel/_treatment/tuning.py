@@ -138,7 +138,7 @@ def tune(estimator: Estimator, treated: Array, workers: Workers) -> Tuning:
             "factors(robust) is tuned on the controls' rows in the treated periods, and there "
             "are none. Check the treatment, or give a number of factors."
         )
-    size = len(treated) * len(CANDIDATES)
+    size = len(treated) * len(_CANDIDATES)
     parts = run_batches(_rehearse, (estimator, treated, folds), len(folds), size, workers, "Tuning")
     entities, losses = (np.concatenate(own) for own in zip(*itertools.chain(*parts), strict=True))
     return Tuning(np.array(_candidates(panel)), np.flatnonzero(kept)[entities], losses)
