@@ -110,6 +110,8 @@ def notes(analysis: Analysis) -> list[str]:
         f"treated rows of {sample.entities.name} "
         f"{listed(sample.entities.labels[ever(panel.entity, rows)])}.",
         _method(analysis),
+        "No interval allows for a treatment that follows factors too faint, or too new, to be "
+        "fitted.",
     ]
     if certain := np.count_nonzero(rows & at_limits(panel, ~analysis.schedule.treated)[0]):
         lines.append(

@@ -18,7 +18,7 @@ from ifepanel._treatment.imputation import Estimator, Imputer
 from ifepanel._treatment.jackknife import mean_gaps
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.schedule import ever, lend
-from ifepanel._treatment.sizes import Volatility, fitted_power
+from ifepanel._treatment.sizes import Volatility, to_treated_size
 from ifepanel._treatment.tuning import Tuning, by_outcome
 
 FEWEST_CONTROLS, _MOST_BATCHES = 5, 10
@@ -84,23 +84,38 @@ def _averaged(errors: Array, weights: sparse.csr_array) -> Array:
     return np.nan_to_num(errors) @ weights / np.where(totals > 0, totals, np.nan)
 
 
-def _to_treated_sizes(
-    analysis: Analysis, job: _Job, errors: Array, lenders: Array, borrowers: Array
+def _at_treated_size(
+    analysis: Analysis,
+    job: _Job,
+    gaps: Array,
+    shares: sparse.coo_array,
+    lenders: Array,
+    borrowers: Array,
 ) -> Array:
-    """Scale each control's errors to the noise of the treated cluster that it stands in for."""
-    panel, volatility = analysis.sample.panel, Volatility(analysis)
-    places, own, theirs = list[Array](), list[Array](), list[Array]()
+    """Average each law's gaps, and scale that to the treated, whose own gaps are the first row."""
+    panel, volatility, count = analysis.sample.panel, Volatility(analysis), shares.shape[1]
+    places, noise = list[Array](), list[Array]()
     for contrast, cells in zip(job.contrasts, job.cells, strict=True):
         first = np.full(job.clusters.max() + 1, panel.n_periods)
         np.minimum.at(first, job.clusters[contrast.hidden], panel.time[contrast.hidden])
-        places.append(len(own) * len(lenders) + np.searchsorted(lenders, cells // panel.n_periods))
-        own.append(volatility.before(lenders, first[lenders]))
-        theirs.append(volatility.before(borrowers, first[lenders]))
-    place, ratios = np.concatenate(places), np.hstack(theirs) / np.concatenate(own)
-    by_cluster = sparse.csr_array(
-        (np.ones(len(place)), (np.arange(len(place)), place)), (len(place), ratios.shape[1])
+        places.append(
+            len(noise) * len(lenders) + np.searchsorted(lenders, cells // panel.n_periods)
+        )
+        noise.append(volatility.before(np.vstack([lenders, borrowers]), first[lenders]))
+    # A part is one cluster's share in one estimate.
+    parts, codes = np.unique(
+        np.concatenate(places)[shares.row] * count + shares.col, return_inverse=True
     )
-    return errors * ratios[:, place] ** (-fitted_power(_averaged(errors, by_cluster), ratios) / 2)
+    place, estimate = np.divmod(parts, count)
+    own = _averaged(
+        gaps, sparse.csr_array((shares.data, (shares.row, codes)), (gaps.shape[1], len(parts)))
+    )
+    squares = sparse.csr_array(
+        (np.bincount(codes, shares.data) ** 2, (np.arange(len(parts)), estimate))
+    )
+    means = _averaged(gaps, shares.tocsr())
+    spread = np.nan_to_num(own - means[:, estimate]) ** 2 @ squares
+    return to_treated_size(means[1:], np.hstack(noise)[:, place], squares, spread)
 
 
 def placebo_errors(
@@ -139,5 +154,12 @@ def placebo_errors(
         sparse.csr_array((weights[c.rows], (own, c.numbers)), (own.max() + 1, count))
         for c, own in zip(contrasts, codes, strict=True)
     ]
-    errors = _to_treated_sizes(analysis, job, errors, lenders, borrowers)
-    return _averaged(errors, sparse.vstack(shares, format="csr")), converged
+    real = [
+        mean_gaps(panel, c.fit.mean, c.rows, own, own.max() + 1)
+        for c, own in zip(contrasts, codes, strict=True)
+    ]
+    gaps, stacked = (
+        np.vstack([np.concatenate(real), errors]),
+        sparse.coo_array(sparse.vstack(shares)),
+    )
+    return _at_treated_size(analysis, job, gaps, stacked, lenders, borrowers), converged

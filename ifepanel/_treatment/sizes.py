@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ifepanel._arrays import Array
@@ -58,16 +60,23 @@ class Volatility:
         return total / (self._counts[last] - self._counts[first] + _PRIOR_PERIODS) + 1e-300
 
 
-def fitted_power(errors: Array, volatility: Array) -> float:
-    """Return the power of the volatility to which the errors' variance is proportional.
+def to_treated_size(errors: Array, volatility: Array, squares: Any, spread: Array) -> Array:
+    """Scale placebo errors to the treated clusters, which have the first row of the others.
 
-    Each column has a constant of its own. This is Ferman and Pinto's idea, with the
-    volatility for the size.
+    Half of an average's variance is foreseen: its clusters' squared weights times a power of
+    their ``volatility``, which is fitted to the errors as in Ferman and Pinto. The other half is
+    the ``spread`` of its clusters' gaps, so that one outlier among them makes no effect.
     """
-    squares = np.ma.masked_invalid(errors**2)
-    logs = np.ma.array(np.log(volatility), mask=squares.mask).anom(axis=0)
+    volatility, seen = volatility / np.median(volatility), np.ma.masked_invalid(errors**2)
 
     def misfit(power: float) -> float:
-        return float(np.ma.log((squares * np.ma.exp(-power * logs)).mean(axis=0)).filled(0.0).sum())
+        logs = np.ma.array(np.log(volatility[1:] ** power @ squares + 1e-300), mask=seen.mask)
+        return float(
+            np.ma.log((seen * np.ma.exp(-logs.anom(axis=0))).mean(axis=0)).filled(0.0).sum()
+        )
 
-    return float(min(_POWERS, key=misfit))
+    foreseen = volatility ** min(_POWERS, key=misfit) @ squares + 1e-300
+    usual = np.mean(spread[1:] / foreseen[1:], axis=0)
+    several = np.asarray((squares > 0).sum(axis=0)).ravel() > 1
+    variance = foreseen + spread / np.where(several & (usual > 0), usual, np.inf)
+    return errors * np.sqrt(variance[0] / variance[1:])
