@@ -120,6 +120,16 @@ def how_much_it_bears(model: ife.IFEProbit, data: pd.DataFrame, path: str | None
     show("Other models and samples", table, "No firm has a patent in 2000 or 2001.")
 
 
+def advised_path(data: pd.DataFrame) -> None:
+    columns = {}
+    for name, start in {"Paper's terms": "~", "With an intercept": "~ 1 +"}.items():
+        with warnings.catch_warnings():  # the table prints the cautions
+            warnings.simplefilter("ignore", ife.IFEWarning)
+            res = probit(data, FORMULA.replace("~", start).replace("(1)", "(robust)")).fit()
+            columns[name] = robust(res)
+    show("The advised path", ife.compare(columns, keep=ROWS))
+
+
 def published_analytical_column(model: ife.IFEProbit, data: pd.DataFrame) -> None:
     with warnings.catch_warnings():  # stopped on purpose where it passes the published slopes
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -141,6 +151,7 @@ def main(path: str | None = None) -> None:
     table_5(res)
     dependence(res, data)
     how_much_it_bears(model, data, path)
+    advised_path(data)
     published_analytical_column(model, data)
 
 

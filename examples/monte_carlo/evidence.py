@@ -1,10 +1,13 @@
-"""The manual's tables on robust inference, the search, the factor test and the diagnosis."""
+"""The manual's tables on the advised path, treatment effects, the search and the diagnosis."""
 
 from __future__ import annotations
 
 import pandas as pd
 from checks import FAULTS
+from dependent import BOUNDED, DEPENDENT
 from formats import by_method, percent, text
+from panels import PANELS
+from twins import TWINS
 
 CLUSTERED = "Analytical, clustered"
 GROUPS = {False: "Used in tuning", True: "Held out"}
@@ -14,7 +17,7 @@ def placebo(runs: pd.DataFrame, held_out: bool) -> pd.DataFrame:
     runs = runs[runs.held_out == held_out]
     table = by_method(runs, ["panel"], text(1 - runs.coverage))
     lengths = runs.pivot(index="panel", columns="method", values="median_length")
-    ratios = (lengths.Robust / lengths[CLUSTERED])[table.panel]
+    ratios = (lengths.Advised / lengths[CLUSTERED])[table.panel]
     table["Length ratio"] = ratios.map("{:.2f}".format).to_numpy()
     means = text(1 - runs.groupby("method").coverage.mean())
     last = {"panel": "**Mean**", **means, "Length ratio": f"{ratios.mean():.2f}"}
@@ -24,6 +27,56 @@ def placebo(runs: pd.DataFrame, held_out: bool) -> pd.DataFrame:
 def designs(runs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     table = by_method(runs, keys, text(runs.relative_bias) + " / " + text(runs.coverage))
     return table.assign(**{"Its length": text(runs.length[runs.method == "Robust"]).to_numpy()})
+
+
+def advised(runs: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    rows = runs.set_index(["parameter", "method", "design"]).sort_index()
+    own, true, count = (
+        rows.loc[key].loc[names]
+        for key in (("x", "Advised"), ("x", "True count"), ("count", "Advised"))
+    )
+    designs, ratio = DEPENDENT | BOUNDED | TWINS, own.median_length / true.median_length
+    truth = pd.Series([designs[name].n_factors for name in names], names)
+    failed = own.failed.map(lambda k: f" ({k} failed)" if k else "")
+    table = {
+        "Family": pd.Series([designs[name].family for name in names], names),
+        "True count": truth,
+        "Mean chosen": (truth + count.bias).map("{:.1f}".format),
+        "Coverage": text(own.coverage) + failed,
+        "Length ratio": ratio.map("{:.2f}".format),
+        "Cautioned": percent(own.warned),
+    }
+    last = {
+        "design": "**Mean**",
+        "Coverage": f"{own.coverage.mean():.3f}",
+        "Length ratio": f"{ratio.mean():.2f}",
+    }
+    return pd.concat(
+        [pd.DataFrame(table).rename_axis("design").reset_index().astype(str), pd.DataFrame([last])]
+    ).fillna("")
+
+
+def yardstick(runs: pd.DataFrame) -> pd.DataFrame:
+    table, own = by_method(runs, ["panel"], text(runs.rmse)), runs[runs.method == "Advised"]
+    ratio = own.rmse.to_numpy() / runs.rmse[runs.method == "Synthetic DID"].to_numpy()
+    return table.assign(
+        **{
+            "Ratio to synthetic DID": [f"{own:.2f}" for own in ratio],
+            "Coverage": text(own.coverage).to_numpy(),
+        }
+    )
+
+
+def laws(runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    tested, ten = runs[runs.method != "Linear"], runs[runs.treated == 10]
+    rmse = ten.pivot(index="panel", columns="method", values="rmse").reindex(ten.panel.unique())
+    ratios = rmse.rdiv(rmse.Advised, axis=0)[["Two-way", "Linear"]].apply(
+        lambda own: own.map("{:.2f}".format)
+    )
+    return {
+        "laws": by_method(tested, ["panel", "treated"], text(1 - tested.coverage)),
+        "laws-gain": ratios.replace("nan", "").add_prefix("Over ").reset_index(),
+    }
 
 
 def optima(runs: pd.DataFrame) -> pd.DataFrame:
@@ -67,8 +120,16 @@ def diagnosis(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def tables(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    placebos, dependent = pd.concat([runs["baselines"], runs["placebo"]]), runs["dependent"]
-    weak, chosen = runs["weak"], runs["chosen"]
+    placebos = pd.concat([runs["baselines"], runs["placebo"]], ignore_index=True)
+    dependent, extended = (
+        pd.concat([runs[f"{name}-baselines"], runs[name]], ignore_index=True)
+        for name in ("dependent", "extended")
+    )
+    weak, constant, long_run = runs["weak"], runs["constant"], runs["long-run"]
+    twins = {
+        held: [n for n, own in TWINS.items() if PANELS[own.panel].held_out == held]
+        for held in GROUPS
+    }
     slopes = dependent[dependent.parameter == "x"]
     # Partial effects reuse the slopes' refits, so only the slopes record the warning.
     warned = percent(slopes.warned[slopes.method == "Robust"]).to_numpy()
@@ -77,10 +138,16 @@ def tables(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         "placebo-held-out": placebo(placebos, held_out=True),
         "dependent": designs(slopes, ["design"]).assign(**{"It warned": warned}),
         "dependent-effects": designs(dependent[dependent.parameter == "APE x"], ["design"]),
-        "extended": designs(runs["extended"], ["design", "parameter"]),
-        "chosen": by_method(
-            chosen, ["design"], text(chosen.coverage) + " / " + text(chosen.length)
+        "extended": designs(extended, ["design", "parameter"]),
+        "advised": advised(runs["advised"], [*DEPENDENT, *BOUNDED]),
+        "advised-twins": advised(runs["advised"], twins[False]),
+        "advised-held-out": advised(runs["advised"], twins[True]),
+        "constant": by_method(constant, ["panel"], text(1 - constant.coverage)),
+        "long-run": by_method(
+            long_run, ["design"], text(long_run.relative_bias) + " / " + text(long_run.coverage)
         ),
+        "yardstick": yardstick(runs["yardstick"]),
+        **laws(runs["laws"]),
         "weak": by_method(
             weak,
             ["strength"],

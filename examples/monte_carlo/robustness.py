@@ -49,14 +49,12 @@ def _methods(model: ife.IFEModel, draws: dict[str, Any]) -> Methods:
     }
 
 
-def dependent(cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
+def dependent(names: list[str], cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:
     design = {**DEPENDENT, **EXTENDED}[cell["design"]]
     data, truth = design.simulate(rng)
     model = model_of(design.family, design.formula(), data, **design.options)
     methods = _methods(model, draw_options(count, rng))
-    if cell["design"] in EXTENDED:
-        methods = {name: methods[name] for name in ("Bootstrap", "Robust")}
-    return with_effects(methods, truth)
+    return with_effects({name: methods[name] for name in names}, truth)
 
 
 def placebo(names: list[str], cell: Cell, count: int, rng: np.random.Generator) -> Iterator[Row]:

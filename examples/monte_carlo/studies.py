@@ -179,6 +179,10 @@ def _designs(names: Iterable[str]) -> list[Cell]:
     return [{"design": name} for name in names]
 
 
+def _dependent(*methods: str) -> Callable[..., Iterator[Row]]:
+    return partial(robustness.dependent, list(methods))
+
+
 def _placebo(*methods: str) -> Callable[..., Iterator[Row]]:
     return partial(robustness.placebo, list(methods))
 
@@ -191,8 +195,16 @@ STUDIES = {
     "beyond": Study(beyond, _designs(DESIGNS), 300, 199, 4),
     "selector": Study(selector, SIZES, 200, 0, 5),
     "robust": Study(robust, CELLS, 100, 39, 6),
-    "dependent": Study(robustness.dependent, _designs(DEPENDENT), 200, 39, 7),
-    "extended": Study(robustness.dependent, _designs(EXTENDED), 100, 39, 8),
+    "dependent": Study(_dependent("Robust"), _designs(DEPENDENT), 200, 39, 7),
+    "dependent-baselines": Study(
+        _dependent("Bootstrap", "Analytical, clustered", "Jackknife, clustered"),
+        _designs(DEPENDENT),
+        500,
+        99,
+        7,
+    ),
+    "extended": Study(_dependent("Robust"), _designs(EXTENDED), 100, 39, 8),
+    "extended-baselines": Study(_dependent("Bootstrap"), _designs(EXTENDED), 200, 99, 8),
     "placebo": Study(_placebo("Analytical, clustered", "Advised"), PLACEBOS, 200, 39, 9),
     "baselines": Study(_placebo("Bootstrap", "Jackknife, clustered"), PLACEBOS[:-3], 100, 99, 9),
     "optima": Study(checks.optima, FITS, 1, 100, 10),
@@ -211,10 +223,10 @@ STUDIES = {
         policies.yardstick,
         [{"panel": n, "held_out": own.held_out} for n, own in YARDSTICKS.items()],
         500,
-        59,
+        39,
         16,
     ),
-    "laws": Study(policies.laws, LAWS, 150, 39, 17),
+    "laws": Study(policies.laws, LAWS, 100, 39, 17),
     "diagnosis": Study(checks.diagnosis, FAULTY, 50, 0, 14),
 }
 

@@ -36,7 +36,10 @@ def test_code_in_the_manual(page, request, tmp_path, monkeypatch):
     numbers = [list(map(float, DECIMAL.findall(text))) for text in (again, shown)]
     assert numbers[0] == pytest.approx(numbers[1], rel=0.01, abs=0.002), "run docs/refresh.py"
     assert re.findall("[A-Za-z]+", again) == re.findall("[A-Za-z]+", shown)
-    assert any(isinstance(value, ife.IFEModel | ife.IFEResults) for value in names.values())
+    assert any(
+        isinstance(value, ife.IFEModel | ife.IFEResults | ife.IFETreatment)
+        for value in names.values()
+    )
 
 
 def test_quickstart():
@@ -70,7 +73,7 @@ def test_benchmark():
 
 def test_monte_carlo_quick_mode(tmp_path):
     rows = {"paper": 24 * 8, "gradient": 24, "recipe": 24, "selector": 16}
-    rows |= {"dependent": 7 * 8, "weak": 8 * 3}
+    rows |= {"dependent": 7 * 2, "weak": 8 * 3}
     python(
         RUNNER, *rows, "beyond", "--quick", "--jobs", 1, "--replications", 1, "--output", tmp_path
     )
@@ -126,4 +129,4 @@ def test_the_manuals_tables_are_those_of_the_committed_summaries(monkeypatch):
     assert all(report["filled"](page, made) == page for page in pages)
     placebo = made["placebo-held-out"].iloc[-1]
     readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    assert all(f"{float(placebo[m]):.0%} of" in readme for m in ("Robust", "Bootstrap"))
+    assert all(f"{float(placebo[m]):.0%} of" in readme for m in ("Advised", "Bootstrap"))
