@@ -223,7 +223,7 @@ class IFEResults(StatsmodelsHabits):
         bandwidth : int, optional
             Analytical only: the lags over which regressors may depend on past outcomes, and
             over which the errors of a robust or clustered linear fit may be correlated.
-            By default 1 with a lagged outcome, and otherwise 0.
+            By default the outcome's shortest lag, or 0 if it has none.
         transform, lmbda
             Bootstrap only: the interval, as in :meth:`BootstrapResults.conf_int`.
         n_weak : int, optional

@@ -36,11 +36,11 @@ _ROUGH = Stopping(tol=1e-2, maxiter=40, settled=np.inf, far=True)
 
 
 class Reason(enum.Enum):
-    NONE_LEFT = "no factor is left in the residuals, and more factors do not move the slopes"
+    NONE_LEFT = "no factor is left in the residuals, and nothing else calls for another"
     FAINT = (
         "the outcome says too little to rule out faint factors, so some are added to those found"
     )
-    MOST = "it is the most allowed here; the residuals hold more"
+    MOST = "it is the most allowed here, although factors are left or the slopes still move"
 
 
 @dataclass(frozen=True)

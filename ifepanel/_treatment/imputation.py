@@ -120,7 +120,7 @@ def _own_effects(panel: Panel, theta: Parameters, y: Array, rows: Array) -> tupl
     solver.set_outcome(y[rows])
     unit = dispersion(part, part.offset)
     converged = solver.restart(
-        solver.layout.pack_parameters(Parameters.zero(part)), 0, 0.0, EXACT, unit
+        solver.layout.pack_parameters(Parameters.zero(part)), 0, 0.0, Stopping(), unit
     )
     return solver.index(), converged
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from helpers import ignoring, warning
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from studies_at_hand import FORMULA, gaps, staggered, study
 
 import ifepanel as ife
@@ -223,3 +224,10 @@ def test_bad_options_are_named(options):
         study(staggered(), f"{FORMULA} + factors(robust)").fit(**options)
     with pytest.raises(TypeError, match="from_formula"):
         ife.IFETreatment(staggered())
+
+
+def test_loadings_that_run_off_in_the_second_stage_are_not_silent():
+    data = staggered("logit", 60, 20, rank=2)
+    with pytest.warns(ConvergenceWarning):
+        att = study(data, f"{FORMULA} + factors(2)", family="logit").fit(inference=None, **XU)
+    assert not att.converged and att.cautions[0].kind == "not converged"
