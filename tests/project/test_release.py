@@ -1,4 +1,4 @@
-"""A program written for release 0.1.0 keeps its names, arguments and numbers."""
+"""A program written for a release keeps its names and arguments, and 0.1.0's its numbers."""
 
 import json
 import pickle
@@ -53,17 +53,19 @@ def test_results_saved_by_the_release_give_its_numbers():
     assert_as_released(pickle.loads((FIXTURES / "format1-models.pickle").read_bytes()))
 
 
-def test_every_released_call_is_still_valid(fits):
+@pytest.mark.parametrize("file", ["release.json", "interface-0.2.json"])
+def test_every_released_call_is_still_valid(fits, file):
+    released = json.loads((FIXTURES / file).read_text())["interface"]
     with ignoring(Warning):
         now = release.interface(fits["logit factors"])
-    assert set(RELEASED["interface"]) <= set(now)
-    for name, then in RELEASED["interface"].items():
+    assert set(released) <= set(now)
+    for name, then in released.items():
         if then is None:
             continue
         by_position = [argument for argument in then if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(by_position)] == by_position, name
-        # Leaving n_starts out now asks for a search; every number keeps its meaning.
+        # Since 0.2, leaving n_starts out asks for a search; every number keeps its meaning.
         changed = [argument[0] for argument in then if argument not in now[name]]
-        assert changed == ["n_starts"] * (name == "model.fit"), name
+        assert changed == ["n_starts"] * ((name, file) == ("model.fit", "release.json")), name
         added = [argument for argument in now[name] if argument[0] not in [a[0] for a in then]]
         assert all(default or kind.startswith("VAR") for _, kind, default in added), name

@@ -192,6 +192,7 @@ def test_the_schema_leaves_out_only_caches(name):
 
 
 @pytest.mark.parametrize("version", range(1, _saving.FORMAT + 1))
+@allowing("placebo laws in only")
 def test_every_released_format_opens(version):
     saved = pickle.loads((FIXTURES / f"format{version}.pickle").read_bytes())
     expected = json.loads((FIXTURES / f"format{version}.json").read_text())
@@ -210,5 +211,11 @@ def test_every_released_format_opens(version):
         frame = saved[name].summary_frame().select_dtypes("number")
         assert_allclose(frame, np.array(figures, dtype=float), rtol=1e-9)
         assert str(saved[name].summary())
+    if "treatment" in saved:
+        assert_allclose(saved["treatment"].by("cohort").params, saved["cohorts"].params)
+        assert (
+            saved["study"].fit(inference=None).converged
+            and saved["advised"].factor_selection.summary()
+        )
     if "absorbed" in saved:
         assert_allclose(saved["absorbed"].predict(data), expected["absorbed"], rtol=1e-9)
