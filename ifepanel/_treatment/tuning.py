@@ -96,9 +96,10 @@ def advised_fits(
     return fits
 
 
-def _candidates(panel: Panel) -> list[Candidate]:
-    """Light penalties let factors separate a binary outcome, at many rival optima."""
-    return [own for own in _CANDIDATES if own.penalty >= 0.1 or not panel.family.binary]
+def _candidates(panel: Panel, treated: Array) -> list[Candidate]:
+    """Where many outcomes are 0 or 1, light penalties let factors separate them in many ways."""
+    can_separate = np.isin(panel.y[~treated], panel.family.extremes).mean() > 0.1
+    return [own for own in _CANDIDATES if own.penalty >= 0.1 or not can_separate]
 
 
 def _rehearse(
@@ -107,7 +108,7 @@ def _rehearse(
     estimator, treated, folds = job
     imputer, panel, results = Imputer(estimator), estimator.panel, []
     for rows in (folds[k] for k in numbers):
-        fits = advised_fits(imputer, treated | rows, rows, _candidates(panel), ROUGH)
+        fits = advised_fits(imputer, treated | rows, rows, _candidates(panel, treated), ROUGH)
         errors = np.nan_to_num(
             np.transpose([panel.weighted(panel.y - fit.mean)[rows] for fit in fits])
         )
@@ -141,4 +142,6 @@ def tune(estimator: Estimator, treated: Array, workers: Workers) -> Tuning:
     size = len(treated) * len(_CANDIDATES)
     parts = run_batches(_rehearse, (estimator, treated, folds), len(folds), size, workers, "Tuning")
     entities, losses = (np.concatenate(own) for own in zip(*itertools.chain(*parts), strict=True))
-    return Tuning(np.array(_candidates(panel)), np.flatnonzero(kept)[entities], losses)
+    return Tuning(
+        np.array(_candidates(estimator.panel, treated)), np.flatnonzero(kept)[entities], losses
+    )
