@@ -115,12 +115,14 @@ class _Ladder:
 
     def holds_more(self, count: int) -> bool:
         """Smooth factors look like persistence, so that is measured with more of them removed."""
-        binary = self.panel.family.binary
+        family = self.panel.family
         if count not in self.evidence:
-            larger = range(count, min(count + 3 - binary, self.top + 1))
+            larger = range(count, min(count + 3 - family.binary, self.top + 1))
             score, excess = self.residuals(count).leftover(min(map(self.persistence, larger)))
             self.evidence[count] = score if excess > _LEAST_EXCESS else min(score, _EVIDENCE)
-        return self.evidence[count] > (_BINARY_EVIDENCE if binary and count >= 2 else _EVIDENCE)
+        return self.evidence[count] > (
+            _BINARY_EVIDENCE if family.bounded and count >= 2 else _EVIDENCE
+        )
 
     def move(self, count: int, other: int) -> Array:
         """Return how far the slopes move between two counts."""
@@ -128,8 +130,8 @@ class _Ladder:
         return np.nan_to_num(np.abs(own - others) + 0 * self.errors(count))
 
     def moves_on(self, count: int) -> bool:
-        # The slopes of a binary model grow with every factor, needed or not.
-        if self.panel.family.binary or count >= self.top:
+        # The slopes of a logit or probit grow with every factor, needed or not.
+        if self.panel.family.bounded or count >= self.top:
             return False
         return bool((self.move(count, count + 1) > _MOVES * self.errors(count + 1)).any())
 
@@ -146,7 +148,7 @@ def advise(panel: Panel, steps: Array | None, most: int) -> Advice:
     ladder, count = _Ladder(panel, steps, most_factors(panel, most + 1)), 0
 
     def is_enough(count: int) -> bool:
-        beyond = count < most and not panel.family.binary and ladder.holds_more(count + 1)
+        beyond = count < most and not panel.family.bounded and ladder.holds_more(count + 1)
         return not (ladder.holds_more(count) or beyond or ladder.moves_on(count))
 
     while not is_enough(count) and count < most:
