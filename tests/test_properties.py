@@ -153,8 +153,11 @@ def imputation_is_prediction(spec, att):
 
 def a_treatment_study_holds_together(spec):
     data = spec.data
-    if "lag(y)" in spec.formula:
-        with pytest.raises(ValueError, match="lagged outcome"):
+    complete = spec.regressors().notna().all(axis=1) & data.y.notna()
+    if "lag(y)" in spec.formula or not data.law[complete].any():
+        with pytest.raises(
+            ValueError, match="lagged outcome" if data.law[complete].any() else "no treated rows"
+        ):
             spec.treatment()
         return
     att = spec.treatment()
@@ -162,7 +165,6 @@ def a_treatment_study_holds_together(spec):
         imputation_is_prediction(spec, att)
     gaps = (spec.outcome - att.counterfactual)[data.law].dropna()
     assert att.params["ATT"] == pytest.approx(np.average(gaps, weights=spec.weights[gaps.index]))
-    complete = spec.regressors().notna().all(axis=1) & data.y.notna()
     assert len(gaps) + sum(att.not_imputed.values()) == (data.law & complete).sum()
     other = data.assign(v=data.v * 50, x=data.x / 100).sample(frac=1, random_state=0)
     assert_allclose(

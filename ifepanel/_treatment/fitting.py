@@ -56,6 +56,8 @@ def prepare(sample: Sample, treated: Array, settings: Settings, two_stages: bool
     base = _plain_fit(Imputer(plain), treated, sample.design.names)
     seen = ~treated & ~np.isnan(base.mean) & ~np.isin(base.mean, panel.family.extremes)
     unit = dispersion(panel.rows(seen), base.theta.index(panel)[seen])
+    if panel.family.dispersed:  # a perfect fit leaves only rounding, which is no factor
+        unit = max(unit, 1e-14 * float(panel.y[~treated].var()))
     advised = sample.structure.n_factors == "robust"
     return Estimator(panel, steps, settings, base, unit, advised, two_stages)
 

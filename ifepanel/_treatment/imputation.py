@@ -192,7 +192,10 @@ class Imputer:
         panel, solver = self.panel, self.solver
         fit, fits = self.run(self.estimator.base.theta, 0.0, weights, stop), []
         most = min(panel.n_entities, panel.n_periods) // 2
-        top = float(leading(panel, solver.score(), 1)[1][0])
+        top = max(
+            float(leading(panel, solver.score(), 1)[1][0]),
+            1e-3 * self.estimator.unit**0.5 * panel.family.dispersed,
+        )
 
         def onward(theta: Parameters, penalty: float, rank: int, stop: Stopping) -> Imputed:
             theta = theta.active().select(slice(rank))

@@ -123,7 +123,7 @@ def imputation_bias(analysis: Analysis) -> float:
         Imputer(analysis.estimator),
     )
     mean = np.full(len(treated), np.nan)
-    for rows in rehearsals(panel, treated):
-        mean[rows] = impute_lent(imputer, analysis.tuning, analysis.fit, treated, rows).mean[rows]
+    for hidden, rows in rehearsals(panel, treated):
+        mean[rows] = impute_lent(imputer, analysis.tuning, analysis.fit, hidden, rows).mean[rows]
     everywhere = np.arange(len(mean))
     return float(np.nan_to_num(mean_gaps(panel, mean, everywhere, 0 * everywhere, 1)[0]))

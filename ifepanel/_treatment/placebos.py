@@ -59,10 +59,10 @@ def _try_laws(job: _Job, numbers: range) -> list[tuple[Array, bool]]:
         lender, errors, converged = np.full(job.clusters.max() + 1, -1), [], True
         lender[borrowers] = lenders
         for contrast, cells in zip(job.contrasts, job.cells, strict=True):
-            lent = lend(panel, contrast.hidden, job.clusters, lender)
+            lent, absent = lend(panel, contrast.hidden, job.clusters, lender)
             rows, mean = np.flatnonzero(lent), panel.y
             if len(rows):
-                fit = impute_lent(imputer, job.tuning, contrast.fit, contrast.hidden, lent)
+                fit = impute_lent(imputer, job.tuning, contrast.fit, contrast.hidden | absent, lent)
                 mean, converged = fit.mean, converged and fit.converged
             keys = lender[job.clusters[rows]] * panel.n_periods + panel.time[rows]
             places = np.searchsorted(cells, keys) % len(cells)

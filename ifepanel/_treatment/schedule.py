@@ -82,14 +82,21 @@ def read_schedule(request: Request, sample: Sample) -> Schedule:
     return Schedule(name, values[positions] == 1, np.where(onset >= 0, since, np.nan), onset)
 
 
-def lend(panel: Panel, hidden: Array, units: Array, lender: Array) -> Array:
-    """Mask the rows that are treated if each unit takes on the spells of its ``lender``, or -1."""
-    cells = np.unique((units * panel.n_periods + panel.time)[hidden])
-    rows = np.flatnonzero(lender[units] >= 0)
-    wanted = lender[units[rows]] * panel.n_periods + panel.time[rows]
-    lent = np.zeros(len(units), dtype=bool)
-    lent[rows] = cells[np.searchsorted(cells, wanted) % len(cells)] == wanted
-    return lent
+def lend(panel: Panel, hidden: Array, units: Array, lender: Array) -> tuple[Array, Array]:
+    """Give each unit the history of its ``lender``, or of none if that is -1.
+
+    Returns masks of the rows in which the lender is hidden, and of those in which it is absent.
+    """
+    rows, is_lender = np.flatnonzero(lender[units] >= 0), np.zeros(len(lender), dtype=bool)
+    is_lender[lender[lender >= 0]] = True
+    cells, wanted = (
+        units * panel.n_periods + panel.time,
+        lender[units[rows]] * panel.n_periods + panel.time[rows],
+    )
+    lent, absent = np.zeros((2, len(units)), dtype=bool)
+    lent[rows] = np.isin(wanted, cells[hidden])
+    absent[rows] = ~np.isin(wanted, cells[is_lender[units]])
+    return lent, absent
 
 
 def ever(codes: Array, rows: Array) -> Array:

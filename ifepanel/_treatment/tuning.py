@@ -55,8 +55,8 @@ def by_outcome(panel: Panel, codes: Array, visible: Array) -> Array:
     return np.argsort((means / (np.abs(means).max() + 1e-300)).round(10), kind="stable")
 
 
-def rehearsals(panel: Panel, treated: Array) -> list[Array]:
-    """Return folds of untreated rows that are shaped like the treatment.
+def rehearsals(panel: Panel, treated: Array) -> list[tuple[Array, Array]]:
+    """Return folds: all the rows to hide, and those among them that are shaped like the treatment.
 
     Controls borrow the spells of treated entities. If they are too few, the treated
     entities' own last untreated rows serve.
@@ -65,15 +65,16 @@ def rehearsals(panel: Panel, treated: Array) -> list[Array]:
     controls, lenders = order[~is_treated[order]], order[is_treated[order]]
     lender = np.full(panel.n_entities, -1)
     lender[controls] = lenders[np.arange(len(controls)) % len(lenders)]
-    rows = lend(panel, treated, panel.entity, lender)
+    rows, absent = lend(panel, treated, panel.entity, lender)
     if len(controls) < _FOLDS:
         seen = np.cumsum(~treated)
         seen -= np.append(0, seen)[np.searchsorted(panel.entity, panel.entity)]
         rows = ~treated & (seen > 0.75 * np.bincount(panel.entity, ~treated)[panel.entity])
-        controls = order
+        controls, absent = order, rows
     fold = np.full(panel.n_entities, -1)
     fold[controls] = np.arange(len(controls)) % _FOLDS
-    return [own for k in range(_FOLDS) if (own := rows & (fold[panel.entity] == k)).any()]
+    folds = (fold[panel.entity] == k for k in range(_FOLDS))
+    return [(treated | own & (rows | absent), own & rows) for own in folds if (own & rows).any()]
 
 
 def advised_fits(
@@ -103,12 +104,12 @@ def _candidates(panel: Panel, treated: Array) -> list[Candidate]:
 
 
 def _rehearse(
-    job: tuple[Estimator, Array, list[Array]], numbers: range
+    job: tuple[Estimator, Array, list[tuple[Array, Array]]], numbers: range
 ) -> list[tuple[Array, Array]]:
     estimator, treated, folds = job
     imputer, panel, results = Imputer(estimator), estimator.panel, []
-    for rows in (folds[k] for k in numbers):
-        fits = advised_fits(imputer, treated | rows, rows, _candidates(panel, treated), ROUGH)
+    for hidden, rows in (folds[k] for k in numbers):
+        fits = advised_fits(imputer, hidden, rows, _candidates(panel, treated), ROUGH)
         errors = np.nan_to_num(
             np.transpose([panel.weighted(panel.y - fit.mean)[rows] for fit in fits])
         )

@@ -41,6 +41,13 @@ def test_one_treated_entity_gets_the_spread_of_the_controls_gaps():
     assert att.bse["ATT"] == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=0.3)
 
 
+def test_controls_take_on_the_treated_entitys_gaps():
+    data = staggered(n=60, treated=0)
+    data["law"] = (data.firm == 100) & (data.year >= 2001)
+    att = study(data[(data.firm > 100) | (data.year >= 2000)]).fit()
+    assert att.bse["ATT"] == pytest.approx(np.sqrt(1 + 1 / 9), rel=0.3)  # not sqrt(1/11 + 1/9)
+
+
 def test_placebo_errors_follow_the_treated_entitys_noise():
     data = staggered(n=60, treated=0)
     data["y"] = (data.y - 0.5 * data.x) * np.exp((data.firm - 130) / 20)

@@ -231,3 +231,15 @@ def test_loadings_that_run_off_in_the_second_stage_are_not_silent():
     with pytest.warns(ConvergenceWarning):
         att = study(data, f"{FORMULA} + factors(2)", family="logit").fit(inference=None, **XU)
     assert not att.converged and att.cautions[0].kind == "not converged"
+
+
+@pytest.mark.parametrize(
+    ("rank", "factors", "error"),
+    [(0, 0, 1e-8), (0, "robust", 1e-6), (2, 2, 1e-6), (2, "robust", 0.05)],
+)
+def test_data_without_noise_give_the_effect_itself(rank, factors, error):
+    data, rng = staggered(), np.random.default_rng(0)
+    product = (rng.normal(size=(30, rank)) @ rng.normal(size=(rank, 20))).ravel()
+    data["y"] = data.x + np.sin(data.firm) + np.cos(data.year) + product + 3 * data.law
+    att = study(data, f"{FORMULA} + factors({factors})").fit(reps=19)
+    assert att.params["ATT"] == pytest.approx(3, abs=error) and att.bse["ATT"] < 10 * error
