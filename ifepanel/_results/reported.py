@@ -224,7 +224,9 @@ class Reported(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper):
         facts, frame = self._named(alpha, xname, yname)
         title = title or self._title()
         statistic = "t" if self.use_t else "z"
-        return as_summary2(title, facts, frame, self._notes(), alpha, statistic, float_format)
+        return as_summary2(
+            title, facts, frame.iloc[:, :6], self._notes(), alpha, statistic, float_format
+        )
 
     def _repr_html_(self) -> str | None:
         reflection = self._estimate.reflection

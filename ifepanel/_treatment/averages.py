@@ -31,8 +31,9 @@ class _Errors:
     cautions: list[Caution] = field(default_factory=list)
     placebos: Array | None = None
 
-    def check_refits(self, converged: Array) -> None:
-        if converged.mean() < 0.98:
+    def check_refits(self, converged: Array, penalised: bool) -> None:
+        # Without a penalty, one refit that runs off can decide the errors.
+        if converged.mean() < (0.98 if penalised else 1):
             message = (
                 f"{(~converged).sum()} of {len(converged)} refits did not converge, as when "
                 "loadings grow without end. They count as they stood, so the errors are rough. "
@@ -108,7 +109,7 @@ def _by_jackknife(
         errors.notes[-1] += (
             f" They count as error the bias of {bias:.2g} with which controls are imputed."
         )
-    errors.check_refits(converged)
+    errors.check_refits(converged, penalised=analysis.tuning is not None)
 
 
 def _by_placebos(
@@ -142,7 +143,7 @@ def _by_placebos(
             "rough. Add controls if you can."
         )
         errors.cautions.append(caution("few controls", message))
-    errors.check_refits(converged)
+    errors.check_refits(converged, penalised=analysis.tuning is not None)
 
 
 def _errors(

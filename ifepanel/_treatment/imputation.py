@@ -136,6 +136,7 @@ class Imputer:
             else self.panel.weights
         )
         self.solver = Solver(Layout(replace(self.panel, weights=weights)))
+        self._centre, self._far = self.panel.y.mean(), 5 * np.ptp(self.panel.y)
         shape = Parameters.zero(self.panel)
         self._needs = [
             (side.codes, len(side.lines) + estimator.needed_rank * (number < 2))
@@ -170,8 +171,9 @@ class Imputer:
             y = np.where(self.used & self._supported, panel.y, np.nan)
             index[self._late], found = _own_effects(panel, theta, y, self._late)
             converged &= found
-        with np.errstate(over="ignore"):
-            mean = np.where(self._supported, panel.family.mean(index), np.nan)
+        if panel.family.name == "poisson":  # a refit that runs off must not overflow
+            index = np.minimum(index, np.log(1e6 * panel.y.max()))
+        mean = np.where(self._supported, panel.family.mean(index), np.nan)
         mean = np.where(self.settled, self._limits, mean)
         return Imputed(theta, penalty, weights, mean, converged)
 
@@ -183,7 +185,10 @@ class Imputer:
             solver.set_weights(weights)
         packed = solver.layout.pack_parameters(start)
         converged = solver.restart(packed, start.rank, penalty, stop, self.estimator.unit)
-        return self.finish(solver.parameters(), solver.index(), penalty, weights, converged)
+        fit = self.finish(solver.parameters(), solver.index(), penalty, weights, converged)
+        # Loadings can run off where only hidden rows show it.
+        ran_off = not penalty and start.rank and (np.abs(fit.mean - self._centre) > self._far).any()
+        return replace(fit, converged=False) if ran_off else fit
 
     def penalty_path(
         self, weights: Array, candidates: Iterable[Candidate], stop: Stopping

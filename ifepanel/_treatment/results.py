@@ -165,6 +165,15 @@ class TreatmentResults(Reported):
             raise AttributeError("Only a Poisson study's whole effect has ratio; see ratios().")
         return float(self.ratios().ratio.iloc[0])
 
+    @property
+    def llf(self) -> float:
+        """Refuse: an average of gaps has no likelihood."""
+        raise AttributeError("Treatment effects have no log-likelihood: they are averages of gaps.")
+
+    def predict(self, *args: Any, **options: Any) -> Any:
+        """Refuse: the imputed means are in ``counterfactual``."""
+        raise ValueError("Treatment effects cannot predict new rows. See .counterfactual.")
+
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each observed total over its imputed one, for an outcome that is never negative.
 

@@ -4,6 +4,7 @@ import io
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import ignoring, warning
 from matplotlib import pyplot
@@ -140,6 +141,7 @@ def test_results_are_saved_compared_and_tested():
         list(table.params.index) == ["ATT", "2002", "2004", "2006"]
         and "placebo" in table.as_latex()
     )
+    assert "2004" in str(att.by("cohort").summary2())
     assert att.t_test("ATT = 0").pvalue == pytest.approx(att.pvalues["ATT"])
 
 
@@ -155,3 +157,13 @@ def test_plots_show_the_numbers(labels, treated):
     assert_allclose(att.plot().lines[0].get_ydata(), events)
     assert_allclose(att.by("time").plot().lines[0].get_ydata(), att.by("time").params)
     pyplot.close("all")
+
+
+def test_refits_that_run_off_are_pointed_out(data_folder):
+    data = pd.read_csv(data_folder / "castle.csv")
+    ids = {"treatment": "post", "entity": "state", "family": "poisson", "exposure": "population"}
+    with ignoring(ife.IFEWarning):
+        events = study(data, "homicide_c ~ 0 | state + year + factors(1)", **ids).fit().by("event")
+    assert (
+        "unstable refits" in [own.kind for own in events.cautions] and np.isfinite(events.bse).all()
+    )
