@@ -104,7 +104,8 @@ def assert_same(found, expected, units=None):
             assert found[name] == table
             continue
         scale = [(units or {}).get((name.endswith("effects"), row), 1) for row in table.index]
-        gap = (found[name].div(scale, axis=0) - table).abs().div(table.std_err, axis=0)
+        gap = (found[name].div(scale, axis=0) - table).abs()
+        gap = gap.mask(gap < 1e-10, 0).div(table.std_err, axis=0)  # some effects are exactly zero
         assert found[name].isna().equals(table.isna()) and not (gap > 1e-3).any().any(), name
 
 
