@@ -4,7 +4,7 @@
 
 Each job runs in a process of its own, after a small one has warmed it, and its time is
 the best of its repeats. The two versions take turns, twice for a short job. The
-release is stopped after 90 seconds. The real panels need IFEPANEL_DATA. Peak
+release is stopped after a minute. The real panels need IFEPANEL_DATA. Peak
 memory is measured on Linux and macOS.
 """
 
@@ -27,7 +27,7 @@ from typing import Any
 import pandas as pd
 
 RELEASE = "89e0d1f"
-SHORT, PATIENCE = 1.0, 90.0  # seconds
+SHORT, PATIENCE = 1.0, 60.0  # seconds
 HERE = Path(__file__).resolve().parent
 Row = dict[str, Any]
 
