@@ -86,12 +86,14 @@ def _run_starts(
     settings: Settings,
     slopes: Array | None,
     tick: Callable[[], None],
+    hasty: bool,
 ) -> EndPoints:
     starts, stop = Starts(solver, base, settings.rank, settings.penalty), settings.patient_stop
     gradient = settings.method == "gradient"
     first = starts.nuclear(exact=gradient) if slopes is None else starts.at_slopes(slopes)
     if settings.search:
         search = Search(starts, stop, settings.seed, tick)
+        search.hasty = hasty
         search.run(first)
         if slopes is not None:
             search.run(starts.nuclear())
@@ -128,7 +130,7 @@ def fit(
 
     def run(penalty: float) -> EndPoints:
         own = replace(settings, penalty=penalty, rescue=settings.rescue and not penalty)
-        return _run_starts(solver, base.theta, own, slopes, tick)
+        return _run_starts(solver, base.theta, own, slopes, tick, hasty=penalty != settings.penalty)
 
     ends, effect = run(settings.penalty), 0.0
     # Slow divergence uses up the iterations, but so does a user's own low limit.

@@ -93,7 +93,12 @@ class EndPoints:
 
 
 class Search:
-    """Runs from one start after another: first of several kinds, then near the best so far."""
+    """Runs from one start after another: first of several kinds, then near the best so far.
+
+    It is ``hasty`` under a fallback penalty, whose optima stand in for one that does not exist.
+    """
+
+    hasty = False
 
     def __init__(self, starts: Starts, stop: Stopping, seed: int, tick: Callable[[], None]) -> None:
         self.starts, self.solver, self.stop, self.tick = starts, starts.solver, stop, tick
@@ -161,8 +166,8 @@ class Search:
         runs, work = self.ends.n_runs, steps * len(self.solver.panel.y)
         if runs < (_FIRST_ROUND if optima else 3):
             return False
-        # Where nearly every run ends somewhere new, more of them would settle nothing.
-        if work > (_FUTILE_WORK if len(found) > 0.8 * runs else _MOST_WORK):
+        futile = (self.hasty or not optima) and len(found) > 0.8 * runs
+        if work > (_FUTILE_WORK if futile else _MOST_WORK):
             return True
         if optima == 0:
             return runs >= _FIRST_ROUND and (len(found) == 1 or since_best > 10)
