@@ -48,7 +48,8 @@ class _History:
         self.keys = panel.entity * (self.steps[-1] + 1000) + self.steps[panel.time]
 
     def some(self, most: int) -> Array:
-        return np.linspace(0, len(self.y) - 1, min(most, len(self.y))).astype(np.int64)
+        count = min(most, len(self.y))
+        return np.arange(count) * (len(self.y) - 1) // max(count - 1, 1)
 
     def earlier(self, rows: Array, k: int) -> Array:
         wanted = self.keys[rows] - k
@@ -100,7 +101,8 @@ def _monotone_in_the_outcome(
         moves = np.diff([data[name][rows] for name in names])
         monotone = (moves >= 0).all(axis=1) | (moves <= 0).all(axis=1)
         monotone &= ~moves[:, np.diff(before) == 0].any(axis=1)
-        names = [names[j] for j in np.flatnonzero(monotone)]
+        if not (names := [names[j] for j in np.flatnonzero(monotone)]):
+            return []
     sure = [name for name in names if _log_orders(data[name][rows]) > _BEYOND_CHANCE]
     return [_linked(name, k, data[name][rows], before) for name in sure]
 

@@ -19,7 +19,9 @@ def _natural(label: Any) -> tuple[Any, ...]:
 
 def as_numbers(labels: pd.Index) -> Array | None:
     try:
-        values = np.array([float(label) for label in labels])
+        values = np.array(
+            labels if labels.dtype.kind in "iuf" else [float(own) for own in labels], float
+        )
     except (TypeError, ValueError):
         return None
     return values if np.isfinite(values).all() and len(set(values)) == len(values) else None
