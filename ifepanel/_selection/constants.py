@@ -46,10 +46,6 @@ class SelectionConstants:
     most_factors: int = 8
     # Past this many unknowns on the shorter side, each Poisson refit takes seconds.
     poisson_unknowns: int = 700
-    # The smallest panels in the evidence, as entities and periods per entity: those that have
-    # factors, and those that have none.
-    smallest_with_factors: tuple[tuple[int, int], ...] = ((18, 19), (40, 14), (178, 9))
-    smallest_without_factors: tuple[tuple[int, int], ...] = ((40, 5),)
 
 
 SELECTION = SelectionConstants()

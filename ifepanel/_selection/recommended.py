@@ -17,7 +17,7 @@ from __future__ import annotations
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._inference.robust.correction import short_dynamic_panel
+from ifepanel._inference.robust.panel_size import short_dynamic_panel
 from ifepanel._input.sample import Sample
 from ifepanel._messages import Caution, counted, listed
 from ifepanel._optimize.counting import most_factors

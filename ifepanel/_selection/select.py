@@ -5,44 +5,19 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ifepanel._fitting.separation import explaining_separation
-from ifepanel._inference.robust.correction import short_dynamic_panel
+from ifepanel._inference.robust.panel_size import size_cautions
 from ifepanel._input.sample import Sample
-from ifepanel._messages import (
-    Caution,
-    check_integer,
-    counted,
-)
+from ifepanel._messages import Caution, check_integer, counted
 from ifepanel._optimize.counting import check_rank, most_factors
 from ifepanel._panel import Panel
 from ifepanel._records.selection import Selection
 from ifepanel._selection.bootstrap_test import select_by_test
-from ifepanel._selection.constants import SELECTION
 from ifepanel._selection.criteria import select_by_criterion
 from ifepanel._selection.options import CRITERIA, LEVEL, SelectOptions
 from ifepanel._selection.ratio import select_by_ratio
 from ifepanel._selection.recommended import default_max_factors, select_recommended
 
 _MAX_FACTORS = 5
-
-
-def _small_panel_caution(sample: Sample, n_factors: int) -> list[Caution]:
-    panel = sample.panel
-    mean_periods = len(panel.y) / panel.n_entities
-    covered = SELECTION.smallest_with_factors
-    if not n_factors:
-        covered += SELECTION.smallest_without_factors
-    if any(
-        panel.n_entities >= entities and mean_periods >= periods for entities, periods in covered
-    ):
-        return []
-    panels = "panel with factors" if n_factors else "panel"
-    message = (
-        f"The panel has {panel.n_entities} entities and {mean_periods:.3g} periods per entity, "
-        f"which is smaller than any {panels} in the simulations that support these methods. The "
-        "chosen number of factors and the confidence intervals may be unreliable. Compare the "
-        "estimates in sensitivity()."
-    )
-    return [Caution("small panel", message)]
 
 
 def _read_max_factors(panel: Panel, options: SelectOptions) -> int:
@@ -71,8 +46,7 @@ def select(sample: Sample, options: SelectOptions) -> Selection:
             choice = select_by_test(sample, max_factors, options)
         else:
             choice = select_by_criterion(sample, max_factors, method)
-    cautions = [*choice.cautions, *_small_panel_caution(sample, choice.n_factors)]
-    cautions += short_dynamic_panel(sample, choice.n_factors)
+    cautions = [*choice.cautions, *size_cautions(sample, choice.n_factors)]
     passed = method == "robust" or (method == "test" and choice.figures["pvalue"][-1] > LEVEL)
     if choice.n_factors == max_factors and not passed:
         message = (

@@ -51,8 +51,10 @@ class RobustConstants:
     overlap_bias: float = 1.0
     # A dynamic panel with factors gets a warning below this many periods. Evidence: "dynamic".
     fewest_dynamic_periods: int = 15
-    # The shortest dynamic panel in that evidence has this many usable periods.
-    shortest_dynamic_evidence: int = 5
+    # The smallest panels in the evidence, as entities and periods per entity: those that have
+    # factors, and those that have none.
+    smallest_with_factors: tuple[tuple[int, int], ...] = ((18, 19), (40, 14), (178, 9))
+    smallest_without_factors: tuple[tuple[int, int], ...] = ((40, 5),)
 
 
 ROBUST = RobustConstants()

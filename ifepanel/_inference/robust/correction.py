@@ -18,6 +18,7 @@ from ifepanel._inference.robust.adjusted_score import by_adjusted_score
 from ifepanel._inference.robust.constants import ROBUST
 from ifepanel._inference.robust.exogeneity import unmodelled_feedback
 from ifepanel._inference.robust.indirect_inference import by_indirect_inference
+from ifepanel._inference.robust.panel_size import size_cautions
 from ifepanel._inference.robust.uncertainty import Debiased, covariances, sums_at
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import MAXITER, TOL, Layout
@@ -159,39 +160,6 @@ def _thin_regressor_caution(names: list[str], debiased: Debiased, cov: Array) ->
     return [caution("thin regressor", message)]
 
 
-def short_dynamic_panel(sample: Sample, n_factors: int, *, doubtful: bool = False) -> list[Caution]:
-    """Warn that factors and dynamics cannot be told apart in a short panel.
-
-    With ``doubtful``, warn also if no factor was chosen.
-    """
-    if not (sample.dynamic and (n_factors or doubtful)):
-        return []
-    n_initial = max(rule.k + len(rule.coefficients) - 1 for rule in sample.feedback)
-    mean_periods = len(sample.panel.y) / sample.panel.n_entities
-    if mean_periods + np.clip(n_initial, 0, 2) >= ROBUST.fewest_dynamic_periods:
-        return []
-    message = (
-        f"With a lagged outcome and only {mean_periods:.3g} periods per entity, factors and "
-        "dynamics cannot be told apart: a smooth factor and a persistent outcome fit about "
-        "equally well. The coefficients can be badly biased, and the confidence intervals too "
-        "narrow. Compare with factors(0) and factors(1) in sensitivity(correction='robust'), and "
-        "with a GMM estimator such as Arellano and Bond's."
-    )
-    return [Caution("short dynamic panel", message)]
-
-
-def _shorter_than_the_evidence(sample: Sample) -> list[Caution]:
-    mean_periods = len(sample.panel.y) / sample.panel.n_entities
-    if not sample.dynamic or mean_periods >= ROBUST.shortest_dynamic_evidence:
-        return []
-    message = (
-        f"The panel has {mean_periods:.3g} usable periods per entity, fewer than any dynamic panel "
-        "in the simulations that support the correction, and much of the bias can remain. Compare "
-        "with an estimator for short panels, such as GMM or the conditional logit."
-    )
-    return [Caution("small panel", message)]
-
-
 def _long_horizon_caution(sample: Sample, debiased: Debiased) -> list[Caution]:
     """Warn where overlapping disturbances are correlated with lags that the draws hold fixed."""
     if not sample.dynamic or (horizon := sample.shortest_lag - 1) < 1:
@@ -272,11 +240,10 @@ def _estimate(fitted: Fitted, plan: Plan, workers: Workers, custom: Custom | Non
     if settings.rank:
         facts["Penalty"] = f"{settings.penalty:.4g}"
     cautions = debiased.cautions + _thin_regressor_caution(names, debiased, cov)
-    if not fitted.selection:
-        short = short_dynamic_panel(fitted.sample, settings.rank)
-        short = short or _shorter_than_the_evidence(fitted.sample)
-        warn_of(short)
-        cautions += short
+    if fitted.sample.dynamic and not fitted.selection:  # a selector has made these checks
+        too_small = size_cautions(fitted.sample, settings.rank)
+        warn_of(too_small)
+        cautions += too_small
     cautions += _long_horizon_caution(fitted.sample, debiased)
     cautions += unmodelled_feedback(fitted.sample, linearization)
     cautions += few_clusters_caution(linearization, clusters.groups, names, cov)
