@@ -198,10 +198,11 @@ def select_recommended(sample: Sample, max_factors: int, workers: Workers) -> Se
         wanted = max(rank + 1, 2)
         affordable = int(_rows_per_loading(panel) / 4)
         detected, rank = rank, max(rank, min(wanted, max_factors, affordable))
+        limit = "the panel's size" if rank >= affordable else "max_factors"
         reason = (
             f"it detects {detected}, and adds {rank - detected} in case weak ones are hidden"
             if rank > detected
-            else "it detects no more, and the panel is too small to add one in case it is hidden"
+            else f"it detects no more, and {limit} prevents adding one in case it is hidden"
         )
         cautions.append(_weak_factors_caution(rank))
     if sample.dynamic and rank - 1 in rule.evidence:
