@@ -233,10 +233,13 @@ def _scaled_errors(
     shares = shares / (totals + 1e-300)[:, number]
     gaps = np.nan_to_num(gaps)
     means = (shares * gaps) @ to_estimates
-    predicted = (shares**2 * variances) @ to_estimates + control_variance + 1e-300
-    # A common effect on the index moves each cluster's mean in proportion to its derivative.
+    # A change in the index moves each cluster's mean in proportion to its derivative. That holds
+    # for the noise that the controls put into the time effects, and for a common effect.
     derivatives = np.sqrt(np.nan_to_num(measured[1]))
-    common = derivatives * (means / ((shares * derivatives) @ to_estimates + 1e-300))[:, number]
+    mean_derivative = (shares * derivatives) @ to_estimates + 1e-100
+    of_controls = control_variance * (mean_derivative / mean_derivative[0]) ** 2
+    predicted = (shares**2 * variances) @ to_estimates + of_controls + 1e-300
+    common = derivatives * (means / mean_derivative)[:, number]
     spread = (shares * (gaps - common)) ** 2 @ to_estimates
     spread_df = np.maximum(1 / (shares**2 @ to_estimates + 1e-300) - 1, 0.0) * (totals > 0)
     several = spread_df > 1e-9

@@ -261,3 +261,23 @@ def test_a_handful_of_donors_does_not_stand_for_many_sparse_controls():
     ]
     assert all(att.inference != "placebo" for att in results)
     assert 0.8 < np.sqrt(np.mean([att.bse["ATT"] ** 2 for att in results]) / exact) < 1.5
+
+
+def test_placebos_in_small_counts_give_the_largest_entity_its_variance():
+    firm, year = np.indices((40, 10)).reshape(2, -1)
+    sizes, drift = np.geomspace(3000, 20, 40), 0.04
+    data = pd.DataFrame({"firm": firm, "year": year, "policy": (firm == 0) & (year >= 7)})
+
+    def standard_error(rng):
+        walks = np.cumsum(drift * rng.normal(size=(40, 10)), axis=1).ravel()
+        counts = rng.poisson(sizes[firm] * np.exp(walks))
+        built = study(data.assign(y=counts), "y ~ 0 | firm + year", family="poisson")
+        return built.fit(reps=39).bse["ATT"]
+
+    found = np.sqrt(np.mean([standard_error(np.random.default_rng(k)) ** 2 for k in range(16)]))
+    # To first order, this is a difference in differences of logs, with controls weighted by size.
+    contrast = np.where(np.arange(10) < 7, -1 / 7, 1 / 3)
+    of_drift = drift**2 * np.sum(np.cumsum(contrast[::-1]) ** 2)
+    variances = of_drift + contrast @ contrast / sizes
+    weights = np.append(1, sizes[1:] / sizes[1:].sum())
+    assert 0.8 < found / (sizes[0] * np.sqrt(weights**2 @ variances)) < 1.5
