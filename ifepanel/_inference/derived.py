@@ -147,31 +147,45 @@ def _rays_to_extremes(
     return rays
 
 
+def _peak(size_at: Callable[[float], float], left: float, right: float) -> float:
+    """Locate the maximum between two radii, by ternary search."""
+    for _ in range(40):
+        first, second = (2 * left + right) / 3, (left + 2 * right) / 3
+        left, right = (first, right) if size_at(second) > size_at(first) else (left, second)
+    return left
+
+
 def _range_along_ray(function: Function, values: Array, ray: Array) -> tuple[Array, Array]:
-    """Return the minimum and the maximum up to each radius; they are infinite beyond a pole."""
+    """Return the minimum and the maximum up to each radius.
 
-    def value_at(radius: float) -> float:
-        return function(values + radius * ray)
+    They are infinite beyond a pole, and beyond the edge of the function's domain, on the side
+    towards which the function was moving.
+    """
+    centre = function(values)
 
-    path = np.array([value_at(radius) for radius in _RADII])
-    lowest = np.fmin.accumulate(path)
-    highest = np.fmax.accumulate(path)
-    size = np.abs(path - path[0])
-    for peak in np.flatnonzero((size[1:-1] > size[:-2]) & (size[1:-1] > size[2:])) + 1:
-        left, right = _RADII[peak - 1], _RADII[peak + 1]
-        for _ in range(40):
-            first = (2 * left + right) / 3
-            second = (left + 2 * right) / 3
-            rises = abs(value_at(second) - path[0]) > abs(value_at(first) - path[0])
-            left, right = (first, right) if rises else (left, second)
-        if not abs(value_at(left) - path[0]) < 100 * max(size[peak - 1], size[peak + 1]):
-            beyond = left <= _RADII
-            sides = np.array([value_at(left - 1e-6), value_at(right + 1e-6)]) - path[0]
-            if (sides < 0).any():
-                lowest[beyond] = -np.inf
-            if (sides > 0).any():
-                highest[beyond] = np.inf
+    def change_at(radius: float) -> float:
+        return function(values + radius * ray) - centre
+
+    changes = np.array([change_at(radius) for radius in _RADII])
+    sizes = np.abs(changes)
+    breaks = []  # each radius at which the range becomes infinite, with the direction
+    if edge := int(np.argmax(np.isnan(changes))):
+        last_move = changes[edge - 1] - changes[max(edge - 2, 0)]
+        breaks += [(_RADII[edge], side) for side in (-1, 1) if side * last_move >= 0]
+    for place in np.flatnonzero((sizes[1:-1] > sizes[:-2]) & (sizes[1:-1] > sizes[2:])) + 1:
+        peak = _peak(lambda radius: abs(change_at(radius)), _RADII[place - 1], _RADII[place + 1])
+        beside = [change_at(peak - 1e-5), change_at(peak + 1e-5)]
+        # A function that stays finite levels off at its peak. A logarithm, like a pole, does not.
+        rise = abs(change_at(peak)) - np.abs(beside).max()
+        if not rise < 0.05 * max(sizes[place - 1], sizes[place + 1]) + 1e-9 * abs(centre):
+            breaks += [(peak, side) for side in np.sign(beside)]
             break
+    lowest, highest = np.fmin.accumulate(centre + changes), np.fmax.accumulate(centre + changes)
+    for radius, side in breaks:
+        if side > 0:
+            highest[radius <= _RADII] = np.inf
+        else:
+            lowest[radius <= _RADII] = -np.inf
     return lowest, highest
 
 
@@ -207,9 +221,7 @@ def _range_over_region(
     for end, side in ((lower, 1), (upper, -1)):
         if (side * end[nearest + 1 : nearest + 2] > 0).any():
             end[nearest:] = np.where(side * end[nearest:] > 0, 0.0, end[nearest:])
-    has_pole = not np.isfinite(upper[near] - lower[near]).all()
-    undefined = any(np.isnan(function(values + _WARNING_RADIUS * ray)) for ray in rays)
-    return lower, upper, has_pole or undefined
+    return lower, upper, not np.isfinite(upper[near] - lower[near]).all()
 
 
 def _reflected(

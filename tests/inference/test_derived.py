@@ -78,3 +78,21 @@ def test_the_interval_of_a_product_of_small_coefficients_is_its_range_over_the_r
     products = edge.prod(axis=1)
     interval = res.derived({"product": lambda b: b["a"] * b["b"]}).conf_int().loc["product"]
     assert_allclose(interval, [products.min(), products.max()], atol=2e-3 * np.ptp(products))
+
+
+def test_a_root_reaches_zero_where_its_argument_does(res):
+    corrected = res.bias_corrected("robust", reps=39, rng=0)
+    shift = corrected.params["x"] - 3.55 * corrected.bse["x"]
+    functions = {"plain": lambda b: b["x"] - shift, "root": lambda b: np.sqrt(b["x"] - shift)}
+    derived = corrected.derived(functions)
+    assert derived.pvalues["root"] == pytest.approx(derived.pvalues["plain"], rel=0.2)
+    assert derived.conf_int(1e-5).loc["root", 0] <= 0
+
+
+def test_the_log_of_a_size_that_may_be_zero_is_unbounded_below(res):
+    corrected = res.bias_corrected("robust", reps=39, rng=0)
+    shift = corrected.params["x"] - 1.13 * corrected.bse["x"]
+    with only_cautioned("denominator"):
+        derived = corrected.derived({"log": lambda b: np.log(abs(b["x"] - shift))})
+    upper = np.log(corrected.conf_int().loc["x", 1] - shift)
+    assert_allclose(derived.conf_int().loc["log"], [-np.inf, upper], rtol=1e-3)
