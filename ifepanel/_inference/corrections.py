@@ -285,10 +285,29 @@ def _plug_in_averages(fitted: Fitted, correction: Correction, custom: Custom | N
     return _labelled(averages, correction, bias=bias, cov=cov, **changes)
 
 
+def _unvarying_entities_caution(fitted: Fitted) -> list[Caution]:
+    """Warn where many entities reveal nothing about the effect of a lagged binary outcome."""
+    counts = fitted.sample.counts
+    share = counts.separated_weight / (counts.used + counts.separated_weight)
+    if not (fitted.sample.dynamic and fitted.sample.panel.family.bounded and share > 0.25):
+        return []
+    message = (
+        f"In {share:.0%} of the rows the entity's outcome never varies, so the data do not show "
+        "what a different lagged outcome would do there. The average partial effect of the lag "
+        "is likely to be understated, even after the correction. The coefficients are not affected."
+    )
+    return [caution("short panel", message)]
+
+
 def correct_averages(fitted: Fitted, correction: Correction, custom: Custom | None) -> Estimate:
-    plan, options = correction.plan, correction.options
     if correction.method is None:
         return _labelled(uncorrected_averages(fitted, custom), correction)
+    estimate = _corrected_averages(fitted, correction, custom)
+    return replace(estimate, cautions=[*estimate.cautions, *_unvarying_entities_caution(fitted)])
+
+
+def _corrected_averages(fitted: Fitted, correction: Correction, custom: Custom | None) -> Estimate:
+    plan, options = correction.plan, correction.options
     if correction.method == "weak-factors":
         raise ValueError(
             "The weak-factors correction applies only to the coefficients of a linear model, "

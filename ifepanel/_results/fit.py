@@ -303,11 +303,11 @@ class IFEResults(StatsmodelsInterface):
           probit and static linear factor models are corrected by indirect inference (Gourieroux,
           Monfort and Renault 1993): if refits of a Gaussian-copula bootstrap at :math:`\beta_0`
           have the mean :math:`m`, and the binding function has the slope :math:`\gamma`, the
-          estimate is :math:`\beta_0 + (\hat\beta - m) / \gamma`. With a lagged outcome that is not
-          binary, the estimate instead equates the profile score to its simulated mean (McCullagh
-          and Tibshirani 1990). All other models get the analytical correction. Standard errors are
-          based on a cluster jackknife, and allow for estimation error in the correction. This
-          combination is supported by simulations, and not by a theorem.
+          estimate is :math:`\beta_0 + (\hat\beta - m) / \gamma`. With a lagged outcome, except in a
+          binary factor model, the estimate instead equates the profile score to its simulated mean
+          (McCullagh and Tibshirani 1990). All other models get the analytical correction. Standard
+          errors are based on a cluster jackknife, and allow for estimation error in the correction.
+          This combination is supported by simulations, and not by a theorem.
         * "bootstrap-mean" and "bootstrap-median" give :math:`2\hat\beta` minus the mean or the
           median of the draws of :meth:`bootstrap` (Xu et al. 2026). Standard errors, confidence
           intervals and p-values come from the draws, which assume independent outcomes.

@@ -24,7 +24,8 @@ class Job:
 
     ``effect_errors`` gives each draw's estimation errors in the summed partial effects.
     ``statistic`` maps the outcomes, the refitted indices and the rows used to one row for each
-    draw. It is computed for the first ``n_with_statistic`` draws.
+    draw. It is computed for the first ``n_with_statistic`` draws. ``pass_through`` measures how
+    each draw's lagged outcomes respond to its disturbances.
     """
 
     refitter: Refitter
@@ -34,6 +35,7 @@ class Job:
     effect_errors: Callable[[Job, Outcomes, Refits], Array] | None = None
     statistic: Callable[[Array, Array, Array], Array] | None = None
     n_with_statistic: int = 0
+    pass_through: Callable[[Outcomes, Refits], Array] | None = None
 
     @cached_property
     def true_mean(self) -> Array:
@@ -49,6 +51,7 @@ class Batch:
     coefficients: Array
     effects: Array
     statistic: Array
+    pass_through: Array
 
 
 def _run_batch(job: Job, numbers: range) -> Batch:
@@ -68,7 +71,9 @@ def _run_batch(job: Job, numbers: range) -> Batch:
     effect_errors = np.zeros((len(rngs), 0))
     if job.effect_errors:
         effect_errors = job.effect_errors(job, drawn, refits)
-    return Batch(refits.status, refits.coefficients - theta.coefficients, effect_errors, statistic)
+    pass_through = job.pass_through(drawn, refits) if job.pass_through else np.zeros(0)
+    errors = refits.coefficients - theta.coefficients
+    return Batch(refits.status, errors, effect_errors, statistic, pass_through)
 
 
 def simulate(job: Job, reps: int, workers: Workers, description: str = "Bootstrap") -> Batch:

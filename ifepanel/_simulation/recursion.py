@@ -35,6 +35,10 @@ class Outcomes(NamedTuple):
     x: Array | None = None
     lags: Sequence[Array] = ()
 
+    def draw(self, number: int) -> Outcomes:
+        x = None if self.x is None else self.x[number]
+        return Outcomes(self.y[number], x, [values[number] for values in self.lags])
+
 
 _LONGEST_GAP = 12  # steps; after a longer one, a simulation restarts from the observed values
 
@@ -83,15 +87,14 @@ class LaggedVariable:
         self.rule, self.trials = rule, None
         if rule.of_successes and panel.trials is not None:
             self.trials = panel.trials[origin]
-        observed = sample.rows.variable(rule.variable)
+        self.observed = observed = sample.rows.variable(rule.variable)
         lags = range(rule.k, rule.k + len(rule.coefficients))
         self.sources = [earlier_rows(entity, times, k) for k in lags]
         self.previous = earlier_rows(entity, times, 1) if rule.carry else None
         paired = np.flatnonzero((self.sources[0][:n] >= 0) & (self.sources[0][:n] < n))
+        self.pairs = self.sources[0][paired], paired  # the outcome's rows, and the lag's
         self.n_pairs = len(paired)
-        lagged_outcome = (panel.successes if rule.of_successes else panel.y)[
-            self.sources[0][paired]
-        ]
+        lagged_outcome = (panel.successes if rule.of_successes else panel.y)[self.pairs[0]]
         knots, first = np.unique(lagged_outcome, return_index=True)
         self.table = knots, observed[paired[first]]
         self.multiplier = np.ones(len(origin))
@@ -104,6 +107,10 @@ class LaggedVariable:
             self.multiplier = sample.rows.variable(rule.multiplier)[origin]
         if self.n_pairs:
             self.remainder = self._remainder(panel, origin, observed[origin])
+            median = np.full(n, np.quantile(panel.y[self.pairs[0]], 0.5, method="lower"))
+            if panel.trials is not None:
+                median = np.round(median * panel.trials) / panel.trials
+            self._at_median = self._linked(median, self.pairs[0])
 
     def _remainder(self, panel: Panel, origin: Array, observed: Array) -> Array:
         """Return the part of the variable not due to outcomes; near a gap, a neighbour's."""
@@ -144,6 +151,12 @@ class LaggedVariable:
             total[..., known] += self.rule.carry * values[..., self.previous[cells][known]]
         return total
 
+    def at_median_outcome(self, values: Array, y: Array) -> Array:
+        """Return the values in the paired rows, had the latest outcome in them been the median."""
+        earlier, later = self.pairs
+        change = self._at_median - self._linked(y, earlier)
+        return values[later] + self.rule.coefficients[0] * self.multiplier[later] * change
+
     def fill(self, values: Array, y: Array, cells: Array) -> None:
         """Set the ``values`` in some cells, given the simulated history."""
         values[..., cells] = self.remainder[cells] + self._from_history(y, values, cells)
@@ -156,6 +169,21 @@ class Recursion:
     design: LaggedOutcomes
     variables: list[LaggedVariable]
     timeline: Timeline
+
+    def _regressors(self, rows: Array, lags: list[Array]) -> Array:
+        try:
+            return self.design.regressors(rows, lags)
+        except ValueError as error:
+            raise CannotSimulate(f"The bootstrap cannot simulate the lags: {error}.") from None
+
+    def contribution(self, outcomes: Outcomes, number: int) -> Array:
+        """Return what one variable's latest outcome adds to the regressors of one panel."""
+        variable = self.variables[number]
+        rows = variable.pairs[1]
+        lags = [values[rows] for values in outcomes.lags]
+        lags[number] = variable.at_median_outcome(outcomes.lags[number], outcomes.y)
+        assert outcomes.x is not None
+        return np.nan_to_num(outcomes.x[rows] - self._regressors(rows, lags), posinf=0, neginf=0)
 
     def simulate(
         self,
@@ -177,10 +205,7 @@ class Recursion:
             for variable, values in zip(self.variables, lags, strict=True):
                 variable.fill(values, y, cells)
             current = [values[:, cells].ravel() for values in lags]
-            try:
-                regressors = self.design.regressors(np.tile(rows, n_draws), current)
-            except ValueError as error:
-                raise CannotSimulate(f"The bootstrap cannot simulate the lags: {error}.") from None
+            regressors = self._regressors(np.tile(rows, n_draws), current)
             # The origin is simulated after its gap, and so overwrites these values.
             x[:, rows] = regressors.reshape(n_draws, -1, k)
             with np.errstate(over="ignore", invalid="ignore"):

@@ -237,3 +237,63 @@ def test_a_dynamic_panel_shorter_than_the_evidence_gets_a_warning():
         res = fit("y ~ lag(y) | firm", autoregression(100, 5, 0.3), "linear")
     with only_cautioned("small panel"):
         res.bias_corrected("robust", **DRAWS)
+
+
+def simulated(outcome, n, t):
+    """Draw each outcome from its lag, the rest of the index and a random generator."""
+    rng = np.random.default_rng(0)
+    effects, x, y = 0.5 * rng.normal(size=n), rng.normal(size=(n, t + 20)), np.zeros((n, t + 20))
+    for s in range(1, t + 20):
+        y[:, s] = outcome(y[:, s - 1], effects + 0.3 * x[:, s], rng)
+    return panel("linear", n, t).assign(y=y[:, 20:].ravel(), x=x[:, 20:].ravel())
+
+
+def counts_with_excess_zeros(lag, rest, rng):
+    return rng.poisson((rng.random(len(lag)) < 0.8) * np.exp(5 + rest + 0.1 * np.log1p(lag)))
+
+
+def flows_with_zeros(lag, rest, rng):
+    size = np.exp(3 + rest + 0.5 * (lag > 0)) * rng.gamma(3, 1 / 3, len(lag))
+    return (rng.random(len(lag)) < 0.7) * size
+
+
+def linear_probability(lag, rest, rng):
+    return rng.random(len(lag)) < 0.35 + 0.2 * np.tanh(rest) + 0.3 * lag
+
+
+def probit(lag, rest, rng):
+    return lag - 0.5 + rest + rng.normal(size=len(lag)) > 0
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family", "term", "truth", "n_periods"),
+    [
+        (counts_with_excess_zeros, "poisson", "np.log1p(lag(y))", 0.1, 10),
+        (flows_with_zeros, "poisson", "I(lag(y) > 0)", 0.5, 10),
+        (linear_probability, "linear", "I(lag(y) > 0)", 0.3, 9),
+        (probit, "probit", "lag(y)", 1.0, 6),
+    ],
+)
+def test_the_correction_follows_the_outcomes_own_distribution(
+    outcome, family, term, truth, n_periods
+):
+    with ignoring(ife.DroppedRowsWarning):
+        res = fit(f"y ~ {term} + x | firm + year", simulated(outcome, 2500, n_periods), family)
+    lower, upper = res.bias_corrected("robust", reps=39, rng=0).conf_int().iloc[0]
+    assert res.params.iloc[0] < lower < truth < upper
+
+
+def test_a_threshold_that_the_draws_never_cross_is_corrected_by_the_formula():
+    res = fit("y ~ I(lag(y) == 1) | firm", simulated(linear_probability, 300, 21), "linear")
+    with only_cautioned("feedback", "do not reproduce"):
+        corrected = res.bias_corrected("robust", **DRAWS)
+    assert corrected.correction_details["method"] == "formula"
+    assert abs(corrected.params.iloc[0] - 0.3) < 0.5 * (0.3 - res.params.iloc[0])
+
+
+def test_the_lags_partial_effect_has_a_warning_where_many_outcomes_never_vary():
+    with ignoring(ife.DroppedRowsWarning):
+        res = fit("y ~ lag(y) | firm", simulated(probit, 200, 6), "probit")
+    corrected = res.bias_corrected("robust", **DRAWS)
+    with only_cautioned("short panel", "never varies"):
+        corrected.ape()

@@ -3,13 +3,13 @@
 Let b be the uncorrected estimate. The bias is removed in one of three ways.
 
 ``indirect_inference``
-    Logit and probit models, and static linear models with factors. Draws at coefficients b0
-    with serially correlated disturbances are refitted, and average to m. With g the slope of
-    the binding function, the corrected estimate is b0 + (b - m) / g.
+    Static logit and probit models, binary models with factors, and static linear models with
+    factors. Draws at coefficients b0 are refitted, and average to m. With g the slope of the
+    binding function, the corrected estimate is b0 + (b - m) / g.
 ``adjusted_score``
     Other models with a lagged outcome. With S(beta) the score after the effects are profiled
     out, the corrected estimate solves S(beta) = E[S(beta) | beta], and the expectation is
-    simulated.
+    simulated. ``pass_through`` allows for outcomes whose distribution the draws do not match.
 ``correction.by_formula``
     Static Poisson models, static linear models without factors, and lags that cannot be
     simulated: the analytical correction, with squared residuals for the variances.

@@ -20,6 +20,7 @@ from ifepanel._arrays import Array
 from ifepanel._inference.partial_effects.definitions import Effects
 from ifepanel._inference.partial_effects.draw_errors import EffectErrors
 from ifepanel._inference.robust.constants import ROBUST
+from ifepanel._inference.robust.pass_through import Comparison, PassThrough
 from ifepanel._inference.robust.uncertainty import Debiased, sums_at
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import TOL
@@ -57,6 +58,7 @@ class Evaluation:
     draws: Batch
     step: Array
     autocorrelation: float  # of the residuals
+    pass_through: Comparison
     converged: bool
 
     @property
@@ -133,7 +135,19 @@ class AdjustedScore:
         linearization = refitter.linearization
         copula = self._copula(solution.theta)
         statistic = _ResidualMoments(panel, copula.neighbours)
-        job = Job(refitter, copula, self.seed, self.recursion, effect_errors, statistic, reps)
+        pass_through = PassThrough(
+            self.sample, self.recursion, np.flatnonzero(self.sample.feedback_columns)
+        )
+        job = Job(
+            refitter,
+            copula,
+            self.seed,
+            self.recursion,
+            effect_errors,
+            statistic,
+            reps,
+            pass_through,
+        )
         workers = self.workers
         if not shows_progress:
             workers = replace(workers, progress=False)
@@ -144,12 +158,17 @@ class AdjustedScore:
             panel.y[None], linearization.index[None], np.ones((1, len(panel.y)), bool)
         )[0]
         expected = np.ma.masked_invalid(draws.coefficients[succeeded]).mean(axis=0).filled(0.0)
-        if not panel.family.binary:
-            # The mean score is proportional to the dispersion, so that is matched exactly.
-            expected *= moments[0] / (draws.statistic[succeeded, 0].mean() + 1e-300)
+        # The mean score is proportional to the residuals' variation and to the lags' response, so
+        # both are matched to the data's.
+        comparison = pass_through.compare(linearization.index, draws.pass_through[succeeded])
+        variation = moments[0] / (draws.statistic[succeeded, 0].mean() + 1e-300)
+        expected *= variation * comparison.ratio
+        draws = replace(draws, effects=variation * draws.effects)
         regressors = panel.x - panel.x.mean(axis=0) if panel.additive else panel.x
         observed = linearization.inverse_information @ (linearization.score @ regressors)
-        return Evaluation(refitter, draws, observed - expected, moments[1], solution.converged)
+        return Evaluation(
+            refitter, draws, observed - expected, moments[1], comparison, solution.converged
+        )
 
 
 @dataclass(frozen=True)
@@ -214,6 +233,7 @@ def _walk_to_root(score: AdjustedScore, reps: int) -> Root:
     """Step along the path until the gap changes sign, and then apply false position."""
     theta = score.refitter.theta
     start = current = below = nearest = score.evaluate(theta.coefficients, theta, reps)
+    start.pass_through.require_match()
     path, slope, above = Path.starting_at(start), 1.0, None
     first_gap = path.gap(start)
     for _ in range(_MAX_STEPS):
@@ -306,6 +326,8 @@ def by_adjusted_score(
         theta.coefficients + step,
     )
     coefficients = np.where(not_estimable, np.nan, theta.coefficients + step)
+    ratio = final.pass_through.ratio
+    rescaled_share = 1 - min(ratio, 1 / ratio)
     return Debiased(
         method="adjusted score",
         coefficients=coefficients,
@@ -315,7 +337,9 @@ def by_adjusted_score(
         linearization=linearization,
         transform=root.transform,
         estimated_bias=refitter.theta.coefficients - coefficients,
-        bias_se_fraction=ROBUST.dynamic_bias_se_fraction,
+        bias_se_fraction=float(
+            np.hypot(ROBUST.dynamic_bias_se_fraction, ROBUST.bias_se_fraction * rescaled_share)
+        ),
         description=(
             "Estimates are corrected for the Nickell bias, by centring the score at its mean in "
             f"{plan.reps} bootstrap draws, whose outcomes are simulated period by period. The "

@@ -38,6 +38,11 @@ class RobustConstants:
     # A root at which the binding function's slope is below this is sought again with more draws.
     flat_slope: float = 0.25
     flat_root_draws: int = 40
+    # The mean score is multiplied by the ratio of the lags' response to a disturbance in the data
+    # to that in the draws. The ratio is shrunk towards one as if it had this standard deviation
+    # a priori, and is at most the second number or its inverse.
+    pass_through_spread: float = 0.5
+    most_pass_through: float = 5.0
     # The solver's tolerance in the draws. Its last step is still taken, so the numerical error is
     # far smaller.
     draw_tolerance: float = 1e-4

@@ -118,8 +118,8 @@ def _debias(
     sample, family = fitted.sample, fitted.sample.panel.family
     linearization = Linearization(sample.panel, refitter.theta)
     try:
-        # A binary lag cannot approach a unit root, so its binding function stays nearly linear.
-        if sample.dynamic and not family.binary:
+        # Binary factor models need indirect inference, which also removes the penalty's bias.
+        if sample.dynamic and not (family.binary and refitter.settings.rank):
             return by_adjusted_score(sample, refitter, effects, plan, workers)
         if family.bounded or (family.dispersed and refitter.settings.rank):
             return by_indirect_inference(fitted, refitter, linearization, effects, plan, workers)
