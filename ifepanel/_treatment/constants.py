@@ -37,6 +37,8 @@ class TreatmentConstants:
     # With this many donors or more, a refit holds several assignments, to up to this share of them.
     pooled_donors: int = 100
     pooled_share: float = 0.125
+    # In their mean square, placebo errors are limited to this multiple of their 95th percentile.
+    outlying_gap: float = 2.0
     # Placebos keep to the treated rows' subgroups, if this share of the clusters has each.
     shared_subgroups: float = 0.7
     # A donor counts if it is observed in periods that hold this share of the estimate's weight.

@@ -23,7 +23,7 @@ from ifepanel._treatment.fitting import impute_placebo
 from ifepanel._treatment.imputation import Blend, Imputer
 from ifepanel._treatment.influence import Response
 from ifepanel._treatment.linearization import Profiler
-from ifepanel._treatment.placebos import Placebos, placebo_errors
+from ifepanel._treatment.placebos import Placebos, placebo_errors, winsorised
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.working_covariance import WorkingCovariance
 
@@ -134,7 +134,7 @@ def _placebo_variances(placebos: Placebos) -> tuple[Array, Array]:
     seen = np.count_nonzero(~np.isnan(placebos.errors), axis=0)
     distinct = np.minimum(seen, placebos.n_donors)
     df = np.maximum(distinct - 2.0, 1.0)
-    size = np.sqrt(np.nansum(placebos.errors**2, axis=0) / np.maximum(seen, 1))
+    size = np.sqrt(np.nansum(winsorised(placebos.errors) ** 2, axis=0) / np.maximum(seen, 1))
     # With heavy tails too, a new assignment must fall inside the interval 19 times in 20.
     ordered = np.sort(np.abs(placebos.errors), axis=0)
     place = np.maximum(seen - 1, 0) * np.minimum(0.95 * (1 + 1 / np.maximum(distinct, 1)), 1.0)
@@ -176,7 +176,7 @@ def _joined(working: Array, blocks: list[tuple[Array, Array]]) -> Array:
 
 def _placebo_correlations(placebos: Placebos, among: Array, working: Array) -> Array:
     """Shrink the correlations of the complete assignments towards the working covariance's."""
-    errors = placebos.errors[:, among]
+    errors = winsorised(placebos.errors[:, among])
     working = working[np.ix_(among, among)]
     complete = errors[~np.isnan(errors).any(axis=1)]
     size = min(len(complete), placebos.n_donors[among].min(initial=len(complete)))

@@ -170,6 +170,19 @@ def _calibrated_parts(
     return calibrated, np.hstack(measured)
 
 
+def winsorised(errors: Array) -> Array:
+    """Limit each column to a multiple of its 95th percentile, so that no one donor dominates.
+
+    A small count whose counterfactual is near zero can have a gap of any number of standard
+    deviations. Among fewer than 20, the largest gap is left as it is.
+    """
+    sizes = np.sort(np.nan_to_num(np.abs(errors)), axis=0)
+    counts = np.count_nonzero(sizes, axis=0)
+    percentile = np.take_along_axis(sizes, -1 - counts[None] // 20, axis=0)
+    limit = TREATMENT.outlying_gap * percentile
+    return np.clip(errors, -limit, limit)
+
+
 def _fitted_variances(measured: Array, number: Array) -> Array:
     """Return each part's working variance, adjusted to predict the donors' squared gaps.
 
@@ -182,7 +195,8 @@ def _fitted_variances(measured: Array, number: Array) -> Array:
     of_donors = known & (np.arange(len(gaps)) > 0)[:, None]
     estimate = np.broadcast_to(number, gaps.shape)[of_donors]
     count = number.max() + 1
-    squares = gaps[of_donors] ** 2
+    std_devs = np.sqrt(np.where(known, with_multipliers, np.nan))[1:] + 1e-150
+    squares = (std_devs * winsorised(gaps[1:] / std_devs))[of_donors[1:]] ** 2
     counts = np.bincount(estimate, minlength=count)
     if not squares.any():
         return np.nan_to_num(with_multipliers)

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from causaldata import texas
 from helpers import cautioned, ignoring, public
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -281,3 +282,14 @@ def test_placebos_in_small_counts_give_the_largest_entity_its_variance():
     variances = of_drift + contrast @ contrast / sizes
     weights = np.append(1, sizes[1:] / sizes[1:].sum())
     assert 0.8 < found / (sizes[0] * np.sqrt(weights**2 @ variances)) < 1.5
+
+
+def test_one_donor_without_earlier_events_does_not_set_the_standard_error():
+    data = texas.load_pandas().data.eval("policy = (state == 'Texas') & (year >= 1993)")
+    ids = {"entity": "state", "family": "poisson"}
+    # Vermont counts no black male prisoner before 1993, and about 35 a year from then on.
+    found, expected = (
+        study(rows, "bmprison ~ 0 | state + year", **ids).fit(rng=0).bse["ATT"]
+        for rows in (data, data[data.state != "Vermont"])
+    )
+    assert found == pytest.approx(expected, rel=0.2)
