@@ -23,7 +23,8 @@ from ifepanel._records.estimates import Estimate, Region
 Function = Callable[[Array], float]
 
 _WARNING_RADIUS = 3.0  # standard errors
-_RADII = np.append(np.arange(0, 4.01, 0.1), [4.5, 5, 6, 7, 8, 10, 13, 20, 40])
+# The radii are closest near the usual critical values.
+_RADII = np.union1d(np.r_[0:401:10, 165, 196:210:2] / 100, [4.5, 5, 6, 7, 8, 10, 13, 20, 40])
 
 
 def _on_arrays(name: str, function: Any, names: list[Any], estimate: Array) -> Function:
@@ -147,12 +148,28 @@ def _rays_to_extremes(
     return rays
 
 
-def _peak(size_at: Callable[[float], float], left: float, right: float) -> float:
-    """Locate the maximum between two radii, by ternary search."""
-    for _ in range(40):
-        first, second = (2 * left + right) / 3, (left + 2 * right) / 3
-        left, right = (first, right) if size_at(second) > size_at(first) else (left, second)
-    return left
+def _limits_at_break(
+    change_at: Callable[[float], float], left: float, right: float, size: float
+) -> tuple[float, list[float]]:
+    """Zoom in on the sharpest bend between two radii, and return the limits on both its sides.
+
+    A function with a finite limit levels off on the way there. A pole or a logarithm does not.
+    There are no limits to report if the function is smooth.
+    """
+    for _ in range(12):
+        radii = np.linspace(left, right, 9)
+        changes = np.clip([change_at(radius) / size for radius in radii], -1e300, 1e300)
+        bends = np.abs(np.diff(np.arcsinh(changes), 2))
+        if (bends < 1e-3).all():
+            return left, []
+        place = int(np.argmax(bends))
+        left, right = radii[place], radii[place + 2]
+    limits = []
+    for end, away in ((left, -1), (right, 1)):
+        near, far = (change_at(end + away * distance) for distance in (1e-7, 1e-5))
+        levels_off = abs(near - far) < 0.05 * size
+        limits.append(near if levels_off else np.copysign(np.inf, np.nan_to_num(near, nan=far)))
+    return left, limits
 
 
 def _range_along_ray(function: Function, values: Array, ray: Array) -> tuple[Array, Array]:
@@ -167,26 +184,23 @@ def _range_along_ray(function: Function, values: Array, ray: Array) -> tuple[Arr
         return function(values + radius * ray) - centre
 
     changes = np.array([change_at(radius) for radius in _RADII])
-    sizes = np.abs(changes)
-    breaks = []  # each radius at which the range becomes infinite, with the direction
+    breaks = []  # each radius at which the range jumps, with the change that it reaches
     if edge := int(np.argmax(np.isnan(changes))):
         last_move = changes[edge - 1] - changes[max(edge - 2, 0)]
-        breaks += [(_RADII[edge], side) for side in (-1, 1) if side * last_move >= 0]
-    for place in np.flatnonzero((sizes[1:-1] > sizes[:-2]) & (sizes[1:-1] > sizes[2:])) + 1:
-        peak = _peak(lambda radius: abs(change_at(radius)), _RADII[place - 1], _RADII[place + 1])
-        beside = [change_at(peak - 1e-5), change_at(peak + 1e-5)]
-        # A function that stays finite levels off at its peak. A logarithm, like a pole, does not.
-        rise = abs(change_at(peak)) - np.abs(beside).max()
-        if not rise < 0.05 * max(sizes[place - 1], sizes[place + 1]) + 1e-9 * abs(centre):
-            breaks += [(peak, side) for side in np.sign(beside)]
+        breaks += [(_RADII[edge], side * np.inf) for side in (-1, 1) if side * last_move >= 0]
+    with np.errstate(invalid="ignore"):
+        moves = np.sign(np.diff(changes))
+    for place in np.flatnonzero(moves[1:] * moves[:-1] < 0) + 1:
+        around = slice(max(place - 2, 0), place + 3)
+        size = float(np.nanmedian(np.abs(changes[around]))) + 1e-7 * abs(centre) + 1e-300
+        radius, limits = _limits_at_break(change_at, _RADII[place - 1], _RADII[place + 1], size)
+        breaks += [(radius, limit) for limit in limits]
+        if np.isinf(limits).any():
             break
-    lowest, highest = np.fmin.accumulate(centre + changes), np.fmax.accumulate(centre + changes)
-    for radius, side in breaks:
-        if side > 0:
-            highest[radius <= _RADII] = np.inf
-        else:
-            lowest[radius <= _RADII] = -np.inf
-    return lowest, highest
+    reached = [changes, *(np.where(radius <= _RADII, limit, 0.0) for radius, limit in breaks)]
+    lowest = np.fmin.accumulate(np.fmin.reduce(reached))
+    highest = np.fmax.accumulate(np.fmax.reduce(reached))
+    return centre + lowest, centre + highest
 
 
 def _radius_of_zero(function: Function, values: Array, cov: Array, gradient: Array) -> float:

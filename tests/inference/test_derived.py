@@ -96,3 +96,16 @@ def test_the_log_of_a_size_that_may_be_zero_is_unbounded_below(res):
         derived = corrected.derived({"log": lambda b: np.log(abs(b["x"] - shift))})
     upper = np.log(corrected.conf_int().loc["x", 1] - shift)
     assert_allclose(derived.conf_int().loc["log"], [-np.inf, upper], rtol=1e-3)
+
+
+@pytest.mark.parametrize("growth", [1.01, 1.1, np.e])
+@pytest.mark.parametrize("distance", [1.55, 2.25])
+def test_an_increasing_function_of_a_ratio_keeps_its_interval(res, growth, distance):
+    corrected = res.bias_corrected("robust", reps=39, rng=0)
+    std_error = corrected.bse["x"]
+    pole = corrected.params["x"] + distance * std_error
+    functions = {"ratio": lambda b: std_error / (pole - b["x"])}
+    functions["power"] = lambda b: growth ** functions["ratio"](b)
+    with only_cautioned("denominator", "'power'"):
+        ratio, power = corrected.derived(functions).conf_int().to_numpy()
+    assert_allclose(power, growth**ratio, rtol=0.02, atol=1e-9)
