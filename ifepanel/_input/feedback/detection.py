@@ -28,6 +28,7 @@ from ifepanel._input.formula.expressions import Expression, Lag
 from ifepanel._panel import Panel
 
 _SHIFTS = [*range(1, 13), -1, -2]
+_LONGEST_SHIFT = 60  # tried in long panels, for the year-earlier values of weekly data
 _SCREENING_ROWS = (200, 20_000)  # a few rows suffice to rule out nearly every variable
 _TOLERANCE = 1e-5  # relative to a variable's range, which allows for single precision
 _LOG_ODDS_AGAINST_CHANCE = np.log(1e6)
@@ -228,6 +229,12 @@ def _fit_filter(
     ).T
 
 
+def _fitted_terms(target: Array, regressors: Array) -> Array:
+    """Return each regressor times its least-squares coefficient."""
+    regressors = regressors / (np.linalg.norm(regressors, axis=0) + 1e-300)
+    return regressors * np.linalg.lstsq(regressors, target, rcond=1e-10)[0]
+
+
 def _lags_another(history: _History, values: Array, regressors: Iterable[Array], k: int) -> bool:
     """Say whether a variable is the lag of a regressor, which the outcome may follow closely."""
     rows = history.evenly_spaced_rows(_SCREENING_ROWS[1])
@@ -236,7 +243,43 @@ def _lags_another(history: _History, values: Array, regressors: Iterable[Array],
     return any(np.array_equal(other[source], values[rows]) for other in regressors)
 
 
-def _filters(history: _History, data: Variables) -> Iterator[Feedback]:
+def _split_outcome(
+    history: _History, link: str, regressors: Variables, exogenous: set[str], rows: Array
+) -> Array:
+    """Return the exogenous regressors' part of the outcome, and the part that none explains."""
+    outcome = apply_link(link, history.outcome[rows])
+    columns = np.column_stack([outcome, *(column[rows] for column in regressors.values())])
+    columns = _two_way_demeaned(history.panel, rows, columns)[0]
+    terms = _fitted_terms(columns[:, 0], columns[:, 1:])
+    parts = np.zeros((2, len(history.outcome)))
+    parts[0, rows] = terms[:, [name in exogenous for name in regressors]].sum(axis=1)
+    parts[1, rows] = columns[:, 0] - terms.sum(axis=1)
+    return parts
+
+
+def _follows_the_disturbances(
+    history: _History, values: Array, outcome_parts: Array, n_lags: int, rows: Array
+) -> bool:
+    """Say whether a variable depends on the part of earlier outcomes that no regressor explains.
+
+    If a regressor dominates the outcome, then that regressor's lags and running total are close to
+    the outcome's own, although they are exogenous.
+    """
+    explained, disturbances = outcome_parts
+    sources = np.array([history.earlier(rows, k) for k in range(n_lags + 1)])
+    sources = sources[:, (sources >= 0).all(axis=0)]
+    stacked = np.vstack([values[sources[:2]], explained[sources], disturbances[sources[1:]]])
+    demeaned, df = _two_way_demeaned(history.panel, sources[0], stacked.T)
+    target = demeaned[:, 0]
+    without, with_disturbances = (
+        np.sum((target - _fitted_terms(target, demeaned[:, 1:end]).sum(axis=1)) ** 2)
+        for end in (-n_lags, None)
+    )
+    by_chance = min(5 * n_lags / df, 0.5)
+    return bool(without - with_disturbances > (0.1 + by_chance) * without + 1e-10 * target @ target)
+
+
+def _filters(history: _History, data: Variables, regressors: Variables) -> Iterator[Feedback]:
     """Find differences, moving averages, running totals, and lags that are only nearly exact."""
     panel, names = history.panel, list(data)
     screening_rows, fitting_rows = (
@@ -254,17 +297,21 @@ def _filters(history: _History, data: Variables) -> Iterator[Feedback]:
     screened = [
         _fit_filter(history, values, link, (depth, True), screening_rows)[0] for link in links
     ]
-    for j in np.flatnonzero(np.min(screened, axis=0) < _UNEXPLAINED_IN_SCREENING).tolist():
-        if _lags_another(history, data[names[j]], data.values(), 1):
-            continue
+    is_candidate = np.min(screened, axis=0) < _UNEXPLAINED_IN_SCREENING
+    exogenous = set(itertools.compress(names, ~is_candidate))
+    for j in np.flatnonzero(is_candidate).tolist():
         best: tuple[float, str, Array] | None = None
         for shape, link in itertools.product(_FILTERS, links):
             (share,), (fit,) = _fit_filter(history, values[[j]], link, shape, fitting_rows)
             # A longer filter has to fit far better.
             if share < (_UNEXPLAINED if best is None else best[0] / 4 - 1e-8):
                 best = share, link, fit
-        if best is not None:
-            _, link, (*lag_coefficients, carry) = best
+        if best is None:
+            continue
+        _, link, (*lag_coefficients, carry) = best
+        parts = _split_outcome(history, link, regressors, exogenous, fitting_rows)
+        n_lags = len(lag_coefficients)
+        if _follows_the_disturbances(history, data[names[j]], parts, n_lags, fitting_rows):
             first = int(np.argmax(np.abs(lag_coefficients) > 0.05 * np.abs(lag_coefficients).max()))
             coefficients = tuple(map(_rounded, lag_coefficients[first:]))
             yield history.feedback(
@@ -375,7 +422,9 @@ def _detect_from_values(
                     {rule.variable: rule for rule in method(history, remaining, *arguments)}
                 )
 
-    for k in dict.fromkeys([lag.k for lag in known if abs(lag.k) < 1000] + _SHIFTS):
+    shifts = [lag.k for lag in known if abs(lag.k) < 1000] + _SHIFTS
+    shifts += range(1, min(histories[0].panel.n_periods - 1, _LONGEST_SHIFT + 1))
+    for k in dict.fromkeys(shifts):
         search(_functions_of_one_outcome, k)
     forms = [(1, "identity")]
     for lag in [*known, *rules.values()]:
@@ -384,7 +433,7 @@ def _detect_from_values(
     for k, link in dict.fromkeys(forms):
         if link != INTERPOLATED:
             search(_products, multipliers, k, link)
-    search(_filters)
+    search(_filters, multipliers)
     return rules
 
 
