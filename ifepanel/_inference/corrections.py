@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ifepanel._arrays import Array, blanked
+from ifepanel._families import FAMILIES
 from ifepanel._inference import split_panel
 from ifepanel._inference.bootstrap.intervals import Transform, check_transform, reflect
 from ifepanel._inference.bootstrap.parametric import REPS, BootstrapOptions, cached_or_new_draws
@@ -289,7 +290,8 @@ def _unvarying_entities_caution(fitted: Fitted) -> list[Caution]:
     """Warn where many entities reveal nothing about the effect of a lagged binary outcome."""
     counts = fitted.sample.counts
     share = counts.separated_weight / (counts.used + counts.separated_weight)
-    if not (fitted.sample.dynamic and fitted.sample.panel.family.bounded and share > 0.25):
+    is_bounded = FAMILIES[fitted.sample.family].bounded
+    if not (fitted.sample.dynamic and is_bounded and share > 0.25):
         return []
     message = (
         f"In {share:.0%} of the rows the entity's outcome never varies, so the data do not show "

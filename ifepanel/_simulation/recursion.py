@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._input.design.changes import LaggedOutcomes
+from ifepanel._input.design.changes import Change, LaggedOutcomes
 from ifepanel._input.feedback.rules import (
     INTERPOLATED,
     Feedback,
@@ -175,6 +175,13 @@ class Recursion:
             return self.design.regressors(rows, lags)
         except ValueError as error:
             raise CannotSimulate(f"The bootstrap cannot simulate the lags: {error}.") from None
+
+    def changes(self, lags: list[Array]) -> list[Change]:
+        """Return the changes that define the partial effects, at one draw's lagged variables."""
+        built = self.design.changes(lags)
+        if built.skipped:
+            raise CannotSimulate(f"A partial effect is undefined in the draws: {built.skipped}.")
+        return built.changes
 
     def contribution(self, outcomes: Outcomes, number: int) -> Array:
         """Return what one variable's latest outcome adds to the regressors of one panel."""

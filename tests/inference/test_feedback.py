@@ -297,3 +297,38 @@ def test_the_lags_partial_effect_has_a_warning_where_many_outcomes_never_vary():
     corrected = res.bias_corrected("robust", **DRAWS)
     with only_cautioned("short panel", "never varies"):
         corrected.ape()
+
+
+@pytest.mark.parametrize("noise", [0.05, 0.2])
+@pytest.mark.parametrize("regressor", ["x", "policy"])
+def test_the_history_of_a_dominant_regressor_is_no_lagged_outcome(regressor, noise):
+    data = panel("linear", 200, 10)
+    data["policy"] = 1.0 * (data.year - 1990 > data.firm % 12)
+    by_firm = data.groupby("firm")[regressor]
+    data = data.assign(before=by_firm.shift(), total=by_firm.cumsum() - data[regressor])
+    shocks = np.random.default_rng(0).normal(size=len(data))
+    data["y"] = 3 * data[regressor] + noise * (data.o + shocks)
+    for history in ("before", "total"):
+        formula = f"y ~ {regressor} + o + {history} | firm"
+        assert not model(formula, data.dropna(), "linear")._sample.feedback
+
+
+def test_a_column_shifted_by_over_a_year_of_months_is_a_lag():
+    data = autoregression(30, 45, 0.5).assign(built=lambda d: d.groupby("firm").y.shift(13))
+    with ignoring(ife.IFEWarning):
+        assert_allclose(robust("y ~ built", data).params, robust("y ~ lag(y, 13)", data).params)
+
+
+def test_the_partial_effect_of_a_lagged_count_allows_for_the_estimated_effects():
+    data = simulated(
+        lambda lag, rest, rng: rng.poisson(np.exp(0.5 + rest) * (1 + lag) ** 0.5), 3000, 6
+    )
+    with ignoring(ife.DroppedRowsWarning):
+        res = fit("y ~ np.log1p(lag(y)) + x | firm + year", data, "poisson")
+    corrected = res.bias_corrected("robust", reps=39, rng=0)
+    effect = corrected.ape().params.iloc[0]
+    # The outcome stands in for its mean, which needs no estimated effect.
+    mean_ratio = (data.y / (1 + lagged(data))).mean()
+    assert effect == pytest.approx(corrected.params.iloc[0] * mean_ratio, rel=0.015)
+    corrected.remove_data()
+    assert corrected.ape().params.iloc[0] == effect

@@ -48,8 +48,6 @@ class EffectErrors:
         by_draw = []
         for draw, regressors in enumerate(drawn.x):
             lags = [values[draw] for values in drawn.lags]
-            effects = self.effects or DesignEffects(
-                panel.family, job.recursion.design.changes(lags).changes
-            )
+            effects = self.effects or DesignEffects(panel.family, job.recursion.changes(lags))
             by_draw.append(errors(effects, regressors, slice(draw, draw + 1)))
         return np.concatenate(by_draw)

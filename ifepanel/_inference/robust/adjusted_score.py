@@ -12,12 +12,13 @@ uncorrected estimate in the direction of the correction.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._inference.partial_effects.definitions import Effects
+from ifepanel._inference.partial_effects.definitions import DesignEffects, Effects
 from ifepanel._inference.partial_effects.draw_errors import EffectErrors
 from ifepanel._inference.robust.constants import ROBUST
 from ifepanel._inference.robust.pass_through import Comparison, PassThrough
@@ -95,9 +96,16 @@ class AdjustedScore:
     workers: Workers
 
     @classmethod
-    def of(cls, sample: Sample, refitter: Refitter, seed: int, workers: Workers) -> AdjustedScore:
+    def of(
+        cls,
+        sample: Sample,
+        refitter: Refitter,
+        seed: int,
+        workers: Workers,
+        effects: Sequence[str] = (),
+    ) -> AdjustedScore:
         """Raise CannotSimulate if the sample's lagged outcomes cannot be simulated."""
-        panel, recursion = sample.panel, recursion_of(sample, [])
+        panel, recursion = sample.panel, recursion_of(sample, list(effects))
         assert recursion is not None
         tolerance = max(refitter.settings.tol, ROBUST.draw_tolerance)
         refitter = replace(refitter, settings=replace(refitter.settings, tol=tolerance))
@@ -308,11 +316,17 @@ def by_adjusted_score(
     sample: Sample, refitter: Refitter, effects: Effects | None, plan: Plan, workers: Workers
 ) -> Debiased:
     """Find the root with a few draws, and take a last Newton step with all of them."""
-    score = AdjustedScore.of(sample, refitter, plan.seed, workers)
+    # A nonlinear model's partial effects are rebuilt from each draw's own lagged outcomes.
+    rebuilt = []
+    if isinstance(effects, DesignEffects) and not sample.panel.family.dispersed:
+        rebuilt = effects.names
+    score = AdjustedScore.of(sample, refitter, plan.seed, workers, rebuilt)
     reps = max(ROBUST.root_draws, int(ROBUST.root_share * plan.reps))
     root = find_root(score, min(reps, plan.reps), min(ROBUST.flat_root_draws, plan.reps))
     theta = root.evaluation.theta
-    effect_errors = EffectErrors(effects, at_true_coefficients=True) if effects else None
+    effect_errors = None
+    if effects:
+        effect_errors = EffectErrors(None if rebuilt else effects, at_true_coefficients=True)
     final = score.evaluate(theta.coefficients, theta, plan.reps, effect_errors, shows_progress=True)
     succeeded = report_failures(final.draws.status)
     linearization = final.refitter.linearization

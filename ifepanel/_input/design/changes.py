@@ -270,7 +270,4 @@ class LaggedOutcomes:
     def changes(self, lags: list[Array]) -> Changes:
         data, moved = self._values(self.seen.data, lags)
         seen = replace(self.seen, data=data, values={**self.seen.values, **moved})
-        built = build_changes(seen, self.plan)
-        if built.skipped:
-            raise ValueError(f"A partial effect is undefined in simulated data: {built.skipped}.")
-        return built
+        return build_changes(seen, self.plan)
