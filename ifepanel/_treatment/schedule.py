@@ -72,26 +72,26 @@ def _read_treatment(request: Request, rows: Array) -> tuple[str, Array]:
 
 
 def excluded_history(data: Any, options: RowOptions, request: Request) -> pd.DataFrame | None:
-    """Return the ids and the treatment in the whole data, if ``subset`` cut some rows from it.
+    """Return the ids and any treatment in the whole data, if ``subset`` cut some rows from it.
 
     A cell whose rows disagree, as in stacked data, says nothing.
     """
     frame = as_frame(data)
     given = (options.entity, options.time, options.treatment)
     covers_all = all(not np.ndim(values) or len(values) == len(frame) for values in given)
-    if len(frame) == len(request.frame) or options.treatment is None or not covers_all:
+    if len(frame) == len(request.frame) or not covers_all:
         return None
     history = pd.DataFrame(
         {
             "entity": read_id(frame, options.entity, "entity"),
             "time": read_id(frame, options.time, "time"),
-            "treated": pd.to_numeric(
-                aligned(frame, options.treatment, "treatment").astype(object), errors="coerce"
-            ).astype(float),
         }
     )
-    history = history[history.treated.isin([0, 1])].dropna().drop_duplicates()
-    return history.drop_duplicates(["entity", "time"], keep=False)
+    if options.treatment is not None:
+        treatment = aligned(frame, options.treatment, "treatment").astype(object)
+        history["treated"] = pd.to_numeric(treatment, errors="coerce").astype(float)
+        history = history[history.treated.isin([0, 1])]
+    return history.dropna().drop_duplicates().drop_duplicates(["entity", "time"], keep=False)
 
 
 def _first_rows(entity: Array, treated: Array) -> Array:
@@ -157,7 +157,9 @@ def _without_rounding(onsets: Array, periods: Array) -> Array:
     return np.where(np.abs(onsets - nearest) < 0.1 * np.diff(periods).min(), nearest, onsets)
 
 
-def _onset_steps(name: str, cohorts: pd.Index, calendar: Calendar) -> Array:
+def _onset_steps(
+    name: str, cohorts: pd.Index, calendar: Calendar, history: pd.DataFrame | None
+) -> Array:
     """Place onsets on the calendar: at the next step if between two, and at infinity if outside."""
     known = locate(calendar.labels, pd.Series(cohorts))
     if (known >= 0).all():
@@ -176,8 +178,10 @@ def _onset_steps(name: str, cohorts: pd.Index, calendar: Calendar) -> Array:
         steps = np.ceil(steps - (0.1 if is_dated[0] else 1e-6))
         last_before = np.append(-np.inf, calendar.steps)[np.searchsorted(periods, onsets)]
         steps = np.maximum(steps, last_before + 1)
-        # As in the R package did, 0 means never treated, unless it is among the periods.
-        return np.where((onsets == 0) & (periods[0] > 0) & (not is_dated[0]), np.inf, steps)
+        # As in the R package did, 0 means never treated, unless the whole data reach back to it.
+        excluded = None if history is None else as_numbers(encode(history.time)[1])
+        first = periods[0] if excluded is None else excluded.min(initial=periods[0])
+        return np.where((onsets == 0) & (first > 0) & (not is_dated[0]), np.inf, steps)
     union = encode(pd.concat([pd.Series(calendar.labels), pd.Series(cohorts)]).astype(object))
     reading = read_calendar(union[1]) if cohorts.dtype == calendar.labels.dtype else None
     if reading is not None:
@@ -192,7 +196,7 @@ def _onset_steps(name: str, cohorts: pd.Index, calendar: Calendar) -> Array:
     )
 
 
-def _from_onset(request: Request, sample: Sample) -> Schedule:
+def _from_onset(request: Request, sample: Sample, history: pd.DataFrame | None) -> Schedule:
     panel, positions = sample.panel, sample.rows.positions
     calendar = sample.require_calendar("IFETreatment")
     column = aligned(request.frame, request.onset, "onset")
@@ -211,7 +215,7 @@ def _from_onset(request: Request, sample: Sample) -> Schedule:
             "every row, or leave it missing in all."
         )
     steps = calendar.fitted[panel.time]
-    onset = np.append(_onset_steps(name, cohorts, calendar), np.inf)[codes]
+    onset = np.append(_onset_steps(name, cohorts, calendar, history), np.inf)[codes]
     treated, is_dated = steps >= onset, np.isfinite(onset)
     if request.treatment is not None:
         treatment, values = _read_treatment(request, positions)
@@ -236,6 +240,6 @@ def read_schedule(request: Request, sample: Sample, history: pd.DataFrame | None
     if request.onset is None:
         schedule = _from_treatment(request, sample, history)
     else:
-        schedule = _from_onset(request, sample)
+        schedule = _from_onset(request, sample, history)
     _check_varies(schedule.name, schedule.treated)
     return schedule

@@ -318,3 +318,14 @@ def test_grouping_a_placebo_warns_that_it_groups_the_real_effects(att):
     with pytest.warns(ife.IFEWarning, match="real treatment"):
         groups = att.placebo(1).by("cohort")
     assert groups.params.equals(att.by("cohort").params)
+
+
+def test_a_subset_does_not_turn_an_onset_of_zero_into_never():
+    firm, year = np.indices((30, 10)).reshape(2, -1)
+    data = pd.DataFrame({"firm": firm, "year": year})
+    data["start"] = np.select([firm < 5, firm < 15], [0, 5], np.nan)
+    data["y"] = (year >= data.start) * (1 + year - data.start.fillna(0))
+    options = {"treatment": None, "onset": "start", "subset": data.year >= 1}
+    with ignoring(ife.IFEWarning):
+        att = study(data, "y ~ 0 | firm + year", **options).fit(inference=None)
+    assert att.params["ATT"] == pytest.approx(3.0)
