@@ -39,6 +39,9 @@ class TreatmentConstants:
     pooled_share: float = 0.125
     # In their mean square, placebo errors are limited to this multiple of their 95th percentile.
     outlying_gap: float = 2.0
+    # Where the controls cause this share of the working variance, the placebos' variance is at
+    # least the working one, calibrated to the donors' gaps.
+    large_control_share: float = 0.25
     # Placebos keep to the treated rows' subgroups, if this share of the clusters has each.
     shared_subgroups: float = 0.7
     # A donor counts if it is observed in periods that hold this share of the estimate's weight.

@@ -52,8 +52,15 @@ def _labels_in_text(text: str, averages: Averages) -> str:
 def read_constraints(hypothesis: Any, averages: Averages) -> tuple[Array, Array]:
     """Return R and q of the hypothesis R b = q, in any of statsmodels' forms or by label."""
     names, given = averages.estimate.names, hypothesis
-    if isinstance(hypothesis, pd.Series) and set(hypothesis.index) <= set(names):
-        hypothesis = [hypothesis.get(name, 0.0) for name in names]
+
+    def in_order(weights: Any) -> Any:
+        is_by_label = isinstance(weights, pd.Series) and set(weights.index) <= set(names)
+        return [weights.get(name, 0.0) for name in names] if is_by_label else weights
+
+    if isinstance(hypothesis, pd.Series):
+        hypothesis = in_order(hypothesis)
+    elif isinstance(hypothesis, tuple) and hypothesis and isinstance(hypothesis[0], pd.Series):
+        hypothesis = in_order(hypothesis[0]), *map(np.atleast_1d, hypothesis[1:])
     elif isinstance(hypothesis, Mapping):  # as in patsy, each key equals its value
         place = {name: f"_b{j}_" for j, name in enumerate(names)}
         hypothesis = {place.get(key, str(key)): value for key, value in hypothesis.items()}

@@ -143,7 +143,8 @@ def _placebo_variances(placebos: Placebos) -> tuple[Array, Array]:
         for end in (np.floor, np.ceil)
     )
     reach = below + (above - below) * (place % 1)
-    return np.fmax(size, reach / stats.t.isf(0.025, df)) ** 2 + placebos.missed, df
+    variances = np.fmax(size, reach / stats.t.isf(0.025, df)) ** 2 + placebos.missed
+    return np.maximum(variances, placebos.least_variance), df
 
 
 def _correlations(cov: Array) -> Array:
@@ -175,12 +176,13 @@ def _joined(working: Array, blocks: list[tuple[Array, Array]]) -> Array:
 
 
 def _placebo_correlations(placebos: Placebos, among: Array, working: Array) -> Array:
-    """Shrink the correlations of the complete assignments towards the working covariance's."""
+    """Return the complete assignments' correlations; the working ones stand in for the others."""
     errors = winsorised(placebos.errors[:, among])
     working = working[np.ix_(among, among)]
-    complete = errors[~np.isnan(errors).any(axis=1)]
+    complete = errors[placebos.complete[:, among].all(axis=1)]
     size = min(len(complete), placebos.n_donors[among].min(initial=len(complete)))
-    weight = size / (size + 10 + among.sum() / 2)
+    incomplete_share = 1 - len(complete) / len(errors)
+    weight = size / (size + 1 + incomplete_share * (10 + among.sum() / 2))
     return weight * _correlations(complete.T @ complete) + (1 - weight) * working
 
 
@@ -378,6 +380,7 @@ def uncertainty(
         variances[methods == WORKING] *= np.median((of_placebos / (variances + 1e-300))[among])
         variances[among], df[among] = of_placebos[among], placebo_df[among]
         blocks.append((among, _placebo_correlations(placebos, among, working)))
+        result.figures["spread share"] = np.where(among, placebos.spread_share, 0.0)
         result.placebos = placebos.errors if among.all() else None
         result.notes.append(_placebo_note(placebos, among, analysis.inference.cluster_name))
         _check_refits(result, placebos, analysis)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -137,12 +138,18 @@ def _refit(job: _Job, numbers: range) -> list[tuple[Array, bool]]:
 class Placebos:
     """Each assignment's scaled error in each estimate, or NaN, and the donors behind each.
 
-    ``missed`` is the working variance from the controls that the assignments do not reproduce.
+    ``missed`` is the working variance from the controls that batches of assignments do not
+    reproduce, and ``least_variance`` is a floor for the whole. ``spread_share`` is the share of the
+    variance that the treated clusters' own gaps determine. ``complete`` marks the errors in which
+    no donor is missing.
     """
 
     errors: Array
     n_donors: Array
+    complete: Array
     missed: Array
+    least_variance: Array
+    spread_share: Array
     converged: Array
 
 
@@ -228,9 +235,18 @@ def _fitted_variances(measured: Array, number: Array) -> Array:
     return np.where(known, mixture, 0.0)
 
 
+class _Scaled(NamedTuple):
+    """The errors, and the variance that the donors' gaps imply if they are taken one by one."""
+
+    errors: Array
+    complete: Array
+    implied_variance: Array
+    spread_share: Array
+
+
 def _scaled_errors(
     measured: Array, signs: Array, number: Array, share: Array, control_variance: Array
-) -> Array:
+) -> _Scaled:
     """Average each assignment's gaps, and scale that to the treated clusters, who come first.
 
     An average's variance is the working covariance's prediction, moved towards the spread of its
@@ -262,7 +278,17 @@ def _scaled_errors(
     weight = np.where(has_spread, spread_df / (spread_df + TREATMENT.spread_prior), 0.0)
     variance = (1 - weight) * predicted + weight * spread / (usual + 1e-300)
     errors = (signs * shares[1:] * gaps[1:]) @ to_estimates * np.sqrt(variance[0] / variance[1:])
-    return np.where(totals[1:] > 0, errors, np.nan)
+    is_drawn = totals[1:] > 0
+    squares, expected = ((shares**2 * values)[1:] @ to_estimates for values in (gaps**2, variances))
+    relative_squares = winsorised(np.sqrt(squares / (expected + 1e-300))) ** 2
+    return _Scaled(
+        errors=np.where(is_drawn, errors, np.nan),
+        complete=is_drawn & (totals[1:] >= 0.9 * totals[1:].max(axis=0)),
+        implied_variance=variance[0]
+        * relative_squares.sum(axis=0)
+        / np.maximum(is_drawn.sum(axis=0), 1),
+        spread_share=1 - (1 - weight[0]) * predicted[0] / variance[0],
+    )
 
 
 def _variance_missed(plan: Assignments, cluster: Array, number: Array, share: Array) -> Array:
@@ -309,9 +335,14 @@ def placebo_errors(
     pairs = (number * working.n_clusters + plan.donor_of[:, cluster])[~np.isnan(drawn[0])]
     missed = np.zeros(len(wanted))
     missed[: number.max() + 1] = _variance_missed(plan, cluster, number, share)
+    scaled = _scaled_errors(measured, signs, number, share, of_controls)
+    # The donors can have better controls than the treated, as when those fill most of one region.
+    rests_on_controls = of_controls > TREATMENT.large_control_share * profiler.figure("variance")
     return Placebos(
-        errors=_scaled_errors(measured, signs, number, share, of_controls)
-        * np.sqrt(coefficient_inflation(analysis, contrasts, working, wanted)),
+        errors=scaled.errors * np.sqrt(coefficient_inflation(analysis, contrasts, working, wanted)),
+        complete=scaled.complete,
+        least_variance=np.where(rests_on_controls, scaled.implied_variance, 0.0),
+        spread_share=scaled.spread_share,
         n_donors=np.bincount(np.unique(pairs) // working.n_clusters, minlength=len(wanted)),
         missed=of_controls * missed,
         converged=np.array(converged),

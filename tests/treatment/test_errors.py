@@ -293,3 +293,54 @@ def test_one_donor_without_earlier_events_does_not_set_the_standard_error():
         for rows in (data, data[data.state != "Vermont"])
     )
     assert found == pytest.approx(expected, rel=0.2)
+
+
+def test_placebos_allow_for_treated_entities_that_fill_most_of_their_region():
+    firm, year = np.indices((100, 10)).reshape(2, -1)
+    data = pd.DataFrame({"firm": firm, "year": year, "region": firm // 20})
+    data["policy"] = (firm < 14) & (year >= 7)
+    formula = "y ~ 0 | firm + region^year"
+    found = mean_error(lambda rng: data.assign(y=rng.normal(size=1000)), formula, count=4)
+    assert 0.8 < found / np.sqrt((1 / 14 + 1 / 6) * (1 / 3 + 1 / 7)) < 1.5
+
+
+def test_a_cumulative_effect_keeps_the_placebos_negative_correlations():
+    firm, year = np.indices((40, 24)).reshape(2, -1)
+    growth = np.diff(np.random.default_rng(0).normal(size=(40, 25))).ravel()
+    data = pd.DataFrame({"firm": firm, "year": year, "policy": (firm < 2) & (year >= 12)})
+    att = study(data.assign(y=growth), "y ~ 0 | firm + year").fit(rng=0)
+    total = att.by("event", leads=0).cumulative().summary_frame().iloc[-1]
+    assert total.estimate == pytest.approx(12 * att.params["ATT"])
+    assert total.std_err == pytest.approx(12 * att.bse["ATT"], rel=0.25)
+
+
+def test_gaps_in_the_controls_do_not_inflate_a_difference_between_event_times():
+    firm, year = np.indices((40, 16)).reshape(2, -1)
+    data = pd.DataFrame({"firm": firm, "year": year, "policy": (firm < 3) & (year >= 10)})
+    is_seen = (np.random.default_rng(0).random(len(data)) > 0.35) | (firm < 3)
+
+    def variance(rng):
+        walks = np.cumsum(rng.normal(size=(40, 16)), axis=1).ravel()
+        att = study(data.assign(y=walks)[is_seen], "y ~ 0 | firm + year").fit(reps=39)
+        step = pd.Series({1: 1, 0: -1})
+        return att.by("event", window=(0, 1)).t_test((step, 0.0)).sd.item() ** 2
+
+    found = np.sqrt(np.mean([variance(np.random.default_rng(seed)) for seed in range(6)]))
+    # The mean of three steps has a variance of 1/3, and the controls add about 0.1.
+    assert 0.8 < found / np.sqrt(1 / 3 + 0.1) < 1.5
+
+
+def test_a_ratios_interval_does_not_take_a_fall_in_counts_for_less_noise():
+    firm, year = np.indices((50, 8)).reshape(2, -1)
+    data = pd.DataFrame({"firm": firm, "year": year, "policy": (firm < 6) & (year >= 6)})
+
+    def log_length(rng):
+        counts = rng.poisson(np.where(data.policy, 20, 100))
+        built = study(data.assign(y=counts), "y ~ 0 | firm + year", family="poisson")
+        _, lower, upper = built.fit(reps=39).ratios().iloc[0]
+        return np.log(upper / lower)
+
+    found = np.mean([log_length(np.random.default_rng(seed)) for seed in range(8)])
+    # The log ratio's variance is the sum of the inverse totals of its four groups.
+    exact = 2 * 1.96 * np.sqrt(1 / 240 + 1 / 3600 + 1 / 8800 + 1 / 26400)
+    assert 0.9 < found / exact < 1.5
