@@ -316,8 +316,9 @@ class Wrapper(LikelihoodResultsWrapper):
     def save(self, fname: Any, remove_data: bool = False) -> None:
         self._results.save(fname, remove_data)
 
-    def load(self, fname: Any) -> Any:
-        return self._results.load(fname)
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        return Reported.load(fname)
 
     def __reduce__(self) -> Any:
         return self._results.__reduce__()
