@@ -104,7 +104,7 @@ class LaggedVariable:
             )
             self.multiplier = self.multiplier if by_group is None else by_group[origin]
         elif rule.multiplier:
-            self.multiplier = sample.rows.variable(rule.multiplier)[origin]
+            self.multiplier = sample.rows.variable(rule.multiplier)[origin] + rule.multiplier_shift
         if self.n_pairs:
             self.remainder = self._remainder(panel, origin, observed[origin])
             median = np.full(n, np.quantile(panel.y[self.pairs[0]], 0.5, method="lower"))

@@ -95,6 +95,16 @@ BUILT = {
         "y ~ level + built",
         "lag(y) + I(lag(y) * (year - 1995))",
     ),
+    "centred interaction with a period": (
+        lambda d: (lagged(d) - 0.7) * (d.year > 1995),
+        "y ~ level + built",
+        "lag(y) + I((lag(y) - 0.7) * (year > 1995))",
+    ),
+    "centred interaction with a centred regressor": (
+        lambda d: (lagged(d) - 0.7) * (d.x + 1),
+        "y ~ level + built + x",
+        "lag(y) + I((lag(y) - 0.7) * (x + 1)) + x",
+    ),
     "demeaned": (
         lambda d: lagged(d) - d.groupby("firm").y.transform("mean"),
         "y ~ built",
@@ -332,3 +342,19 @@ def test_the_partial_effect_of_a_lagged_count_allows_for_the_estimated_effects()
     assert effect == pytest.approx(corrected.params.iloc[0] * mean_ratio, rel=0.015)
     corrected.remove_data()
     assert corrected.ape().params.iloc[0] == effect
+
+
+@pytest.mark.parametrize(
+    "term", ["level * x", "level * (x + 3)", "level * (year > 1994)", "(1 - level) * (year > 1994)"]
+)
+def test_a_built_interaction_with_a_binary_lag_is_simulated_like_its_formula(term):
+    data = simulated(probit, 150, 9).assign(level=lagged).dropna(subset="level")
+    data["built"] = data.eval(term)
+    with ignoring(ife.DroppedRowsWarning):
+        actual, expected = (
+            fit(f"y ~ level + {column} + x | firm", data, "probit").bias_corrected(
+                "robust", **DRAWS
+            )
+            for column in ("built", f"I({term})")
+        )
+    assert_allclose(actual.params, expected.params, rtol=1e-4)

@@ -49,8 +49,9 @@ class RobustConstants:
     # A binary panel gets a warning below this many independent periods for each entity effect.
     fewest_periods: float = 2.0
     # A regressor whose change is this correlated with an earlier residual gets a warning. A lagged
-    # outcome has 0.5 or more.
-    feedback_correlation: float = 0.25
+    # outcome has 0.5 or more. The second number is for dynamic models, where an interaction with
+    # the lag that is taken as exogenous absorbs part of the lag's correction.
+    feedback_correlations: tuple[float, float] = (0.25, 0.1)
     # A local projection gets a warning above this rough measure of its remaining bias, in standard
     # errors.
     overlap_bias: float = 1.0

@@ -38,6 +38,7 @@ def unmodelled_feedback(sample: Sample, linearization: Linearization) -> list[Ca
     n_changes = np.maximum(np.bincount(panel.time[rows], previous >= 0), 1)
     period_means = group_sums(panel.time[rows], changes) / n_changes[:, None]
     changes = np.where(previous[:, None] >= 0, changes - period_means[panel.time[rows]], 0.0)
+    least_correlation = ROBUST.feedback_correlations[sample.dynamic]
     responds = np.zeros(tested.sum(), dtype=bool)
     for lead in range(1, _MAX_LEADS + 1):
         source = earlier_rows(entity, times, lead)
@@ -49,7 +50,7 @@ def unmodelled_feedback(sample: Sample, linearization: Linearization) -> list[Ca
         total = np.abs(by_entity.sum(axis=0))
         earlier_norm = np.linalg.norm(earlier)
         later_norms = np.linalg.norm(later, axis=0)
-        is_large = total > ROBUST.feedback_correlation * earlier_norm * later_norms
+        is_large = total > least_correlation * earlier_norm * later_norms
         std_error = np.linalg.norm(by_entity - by_entity.mean(axis=0), axis=0)
         varies = np.abs(later).max(axis=0) > 1e-9 * np.abs(x).max(axis=0)
         responds |= is_large & (total > 5 * std_error) & varies
@@ -58,8 +59,8 @@ def unmodelled_feedback(sample: Sample, linearization: Linearization) -> list[Ca
     names = np.array(sample.design.names)[tested][responds]
     message = (
         f"Regressor {listed(names)} is correlated with earlier disturbances, so it is not "
-        "strictly exogenous, and the correction does not remove the resulting bias. If it is "
-        "built from earlier outcomes, keep the outcome in levels and write the term with lag(). "
-        "In a local projection, add the leads of the shock."
+        "strictly exogenous, and the correction leaves the resulting bias, or even adds to it. "
+        "If it is built from earlier outcomes, keep the outcome in levels and write the term with "
+        "lag(). In a local projection, add the leads of the shock."
     )
     return [caution("feedback", message)]

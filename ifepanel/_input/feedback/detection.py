@@ -319,57 +319,82 @@ def _filters(history: _History, data: Variables, regressors: Variables) -> Itera
             )
 
 
-def _repeats_a_ratio(panel: Panel, rows: Array, values: Array, lagged: Array) -> bool:
-    """Screen for a variable that is the lag times a constant for each entity or period."""
-    if values[lagged == 0].any():
-        return False
-    counted = (lagged != 0) & (values != 0)
-    ratios = np.sort(values[counted] / lagged[counted])
-    n_distinct = 1 + np.count_nonzero(np.diff(ratios) > _TOLERANCE * np.abs(ratios[1:]))
-    n_groups = max(len(np.unique(codes[rows])) for codes in (panel.entity, panel.time))
-    return int(n_distinct) <= n_groups
+def _interaction_terms(targets: Array, lagged: Array, other: Array) -> Array:
+    """Regress each column on a lag, another variable and their product.
+
+    Returns the coefficients of the lag and of the product, or NaN unless the fit is exact and
+    needs the product.
+    """
+    lag_deviations, deviations = lagged - lagged.mean(), other - other.mean()
+    terms = np.column_stack([np.ones(len(other)), deviations, lag_deviations])
+    product = lag_deviations * deviations
+    norms = np.linalg.norm(terms, axis=0) + 1e-300
+    both = np.column_stack([product, targets])
+    fits = np.linalg.lstsq(terms / norms, both, rcond=1e-10)[0] / norms[:, None]
+    residuals = both - terms @ fits
+    squares = residuals[:, 0] @ residuals[:, 0]
+    of_product = residuals[:, 0] @ residuals[:, 1:] / (squares + 1e-300)
+    of_lag = fits[2, 1:] - of_product * (fits[2, 0] + other.mean())
+    tolerance = _TOLERANCE * np.ptp(targets, axis=0)
+    without, with_product = (
+        np.abs(residuals[:, 1:] - residuals[:, :1] * slopes).max(axis=0)
+        for slopes in (0.0, of_product)
+    )
+    is_exact = (with_product <= tolerance) & (without > 100 * tolerance)
+    return np.where(is_exact, [of_lag, of_product], np.nan)
+
+
+def _confirmed_product(
+    history: _History, rule: Feedback, values: Array, others: Variables
+) -> Iterator[Feedback]:
+    """Complete the rule, if it holds in all rows with one of the ``others`` or with groups."""
+    rows, outcomes = history.pairs(np.arange(len(values)), rule.k)
+    lagged = apply_link(str(rule.link), outcomes)
+    multiplier: Array | None
+    for name, other in others.items():
+        of_lag, of_product = _interaction_terms(values[rows, None], lagged, other[rows])[:, 0]
+        if not np.isnan(of_product):
+            shift = _rounded(of_lag / of_product)
+            shift = shift if abs(shift) > _TOLERANCE * np.ptp(other) else 0.0
+            rule = replace(
+                rule, coefficients=(_rounded(of_product),), multiplier=name, multiplier_shift=shift
+            )
+            multiplier = other + shift
+            break
+    else:
+        multiplier = multiplier_by_group(history.panel, values, rows, lagged)
+    if multiplier is None:
+        return
+    if _log_orderings(outcomes[multiplier[rows] != 0]) > 2 * _LOG_ODDS_AGAINST_CHANCE:
+        yield replace(rule, link=None) if np.isnan(multiplier).any() else rule
 
 
 def _products(
     history: _History, data: Variables, multipliers: Variables, k: int, link: str
 ) -> Iterator[Feedback]:
-    """Find the lag's interactions with other variables, or with groups of entities or periods."""
-    if not multipliers:
-        return
+    """Find the lag's interactions with other variables, or with groups of entities or periods.
+
+    Either factor may have been recentred or rescaled.
+    """
     rows, before = history.pairs(history.neighbouring_rows(), k)
     linked = apply_link(link, before)
     if len(rows) < _MIN_RESIDUAL_DF or not np.abs(linked).max() < 1e50:
         return
+    targets = np.column_stack([values[rows] for values in data.values()])
+    screened = {
+        other: ~np.isnan(_interaction_terms(targets, linked, values[rows])[1])
+        for other, values in multipliers.items()
+    }
 
-    def directions(columns: list[Array]) -> Array:
-        return np.array(columns) / (np.linalg.norm(columns, axis=1, keepdims=True) + 1e-300)
-
-    cosines = np.abs(
-        directions([values[rows] for values in data.values()])
-        @ directions([values[rows] * linked for values in multipliers.values()]).T
-    )
-    for (name, values), cosine in zip(data.items(), cosines, strict=True):
-        other = list(multipliers)[cosine.argmax()]
-        if cosine.max() <= 1 - _TOLERANCE or other == name:
-            if not _repeats_a_ratio(history.panel, rows, values[rows], linked):
-                continue
-            other = name
-        all_rows, outcomes = history.pairs(np.arange(len(values)), k)
-        lagged, coefficient = apply_link(link, outcomes), 1.0
-        if other == name:
-            multiplier = multiplier_by_group(history.panel, values, all_rows, lagged)
-        else:
-            multiplier = multipliers[other]
-            product = multipliers[other][all_rows] * lagged
-            coefficient = product @ values[all_rows] / (product @ product + 1e-300)
-            if np.abs(values[all_rows] - coefficient * product).max() > _TOLERANCE * np.ptp(values):
-                continue
-        if multiplier is None:
-            continue
-        if _log_orderings(outcomes[multiplier[all_rows] != 0]) > 2 * _LOG_ODDS_AGAINST_CHANCE:
-            yield history.feedback(
-                name, k, link, coefficients=(_rounded(coefficient),), multiplier=other
-            )
+    for position, (name, values) in enumerate(data.items()):
+        others = {
+            other: multipliers[other]
+            for other, is_exact in screened.items()
+            if is_exact[position] and other != name
+        }
+        if others or multiplier_by_group(history.panel, values, rows, linked) is not None:
+            rule = history.feedback(name, k, link, multiplier=name)
+            yield from _confirmed_product(history, rule, values, others)
 
 
 def _detect_from_formula(
@@ -431,7 +456,7 @@ def _detect_from_values(
         if 0 < lag.k < 1000:
             forms += [(lag.k, link) for link in ([lag.link] if lag.link else _FILTER_LINKS)]
     for k, link in dict.fromkeys(forms):
-        if link != INTERPOLATED:
+        if link != INTERPOLATED and multipliers:
             search(_products, multipliers, k, link)
     search(_filters, multipliers)
     return rules

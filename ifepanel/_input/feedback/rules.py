@@ -45,6 +45,7 @@ class Feedback:
     are spaced, or one of the entity's "rows" in the user's data. With ``of_successes``, the outcome
     is the number of successes rather than their share of the trials. The multiplier is the name of
     another variable, or the variable's own name if ``multiplier_by_group`` recovers m from it.
+    ``multiplier_shift`` is added to the other variable, which the user may have recentred.
     """
 
     variable: str
@@ -55,6 +56,7 @@ class Feedback:
     multiplier: str | None = None
     clock: str = "calendar"
     of_successes: bool = False
+    multiplier_shift: float = 0.0
 
 
 def clocks(panel: Panel, calendar: Calendar | None, ordinals: Array | None) -> dict[str, Array]:
@@ -66,21 +68,46 @@ def clocks(panel: Panel, calendar: Calendar | None, ordinals: Array | None) -> d
     return times if ordinals is None else {**times, "rows": ordinals}
 
 
-def multiplier_by_group(panel: Panel, values: Array, rows: Array, lagged: Array) -> Array | None:
-    """Return m for every row, if ``values[rows]`` is m times ``lagged`` and m has a simple pattern.
-
-    It may differ by entity, or by period, or be switched on in some entities and some periods.
-    """
-    in_entity, in_period = (
-        np.bincount(codes, values != 0)[codes] > 0 for codes in (panel.entity, panel.time)
+def _slopes_by_group(codes: Array, values: Array, lagged: Array, n_groups: int) -> Array | None:
+    """Return each group's slope, if the values are exactly linear in ``lagged`` within groups."""
+    counts = np.bincount(codes, minlength=n_groups)
+    mean_value, mean_lag = (
+        np.bincount(codes, column, n_groups) / np.maximum(counts, 1) for column in (values, lagged)
     )
-    for codes in (1 * (in_entity & in_period), panel.time, panel.entity):
-        products, squares, counts = (
-            np.bincount(codes[rows], weights, codes.max() + 1)
-            for weights in (values[rows] * lagged, lagged**2, lagged != 0)
-        )
-        multiplier = (products / np.where(squares > 0, squares, np.inf))[codes]
-        is_exact = np.abs(values[rows] - multiplier[rows] * lagged).max() <= 1e-5 * np.ptp(values)
-        if is_exact and np.maximum(counts - 1, 0)[products != 0].sum() >= 10:
-            return multiplier
-    return None
+    changes, lag_changes = values - mean_value[codes], lagged - mean_lag[codes]
+    squares = np.bincount(codes, lag_changes**2, n_groups)
+    varies = squares > 1e-20 * np.abs(lagged).max() ** 2
+    slopes = np.bincount(codes, changes * lag_changes, n_groups) / np.where(varies, squares, np.inf)
+    tolerance = 1e-5 * np.ptp(values)
+    if np.abs(changes - slopes[codes] * lag_changes).max() > tolerance:
+        return None
+    # A lag that never varies in a group still shows its slope, if the lines have no intercepts.
+    if np.abs(mean_value - slopes * mean_lag)[varies].max(initial=0.0) <= tolerance:
+        slopes = mean_value / np.where(mean_lag != 0, mean_lag, np.inf) * ~varies + slopes
+    matters = np.abs(slopes) * np.ptp(lagged) > tolerance
+    return slopes * matters if np.maximum(counts - 2, 0)[matters].sum() >= 10 else None
+
+
+def multiplier_by_group(panel: Panel, values: Array, rows: Array, lagged: Array) -> Array | None:
+    """Return m for every row, if ``values[rows]`` moves by m times ``lagged``, in a simple pattern.
+
+    It may differ by period, or by entity, or be switched on in some entities and some periods.
+    It is NaN where the data leave it open in many entities.
+    """
+    values = values[rows]
+    for codes, count in ((panel.time, panel.n_periods), (panel.entity, panel.n_entities)):
+        if (slopes := _slopes_by_group(codes[rows], values, lagged, count)) is not None:
+            return slopes[codes]
+    entity, time = panel.entity[rows], panel.time[rows]
+    entity_is_on = np.bincount(entity, values != 0, panel.n_entities) > 0
+    period_is_on = np.bincount(time, values != 0, panel.n_periods) > 0
+    slopes = _slopes_by_group(1 * (entity_is_on[entity] & period_is_on[time]), values, lagged, 2)
+    if slopes is None:
+        return None
+    multiplier = slopes[1 * (entity_is_on[panel.entity] & period_is_on[panel.time])]
+    # An entity whose lag is zero throughout those periods does not show whether it is switched on.
+    has_lag = np.bincount(entity, lagged * period_is_on[time] != 0, panel.n_entities) > 0
+    is_unknown = ~(entity_is_on | has_lag)
+    if is_unknown[entity].mean() > 0.05:
+        multiplier[is_unknown[panel.entity]] = np.nan
+    return multiplier
