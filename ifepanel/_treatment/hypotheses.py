@@ -49,18 +49,37 @@ def _labels_in_text(text: str, averages: Averages) -> str:
     return bare.sub(lambda m: f"_b{place[m[1]]}_", text)
 
 
+def _is_labelled(weights: Any) -> bool:
+    if isinstance(weights, list | tuple):
+        return bool(weights) and all(isinstance(row, pd.Series) for row in weights)
+    return isinstance(weights, pd.Series | pd.DataFrame)
+
+
+def _in_order(weights: Any, names: list[Any]) -> Array:
+    """Return a row for each Series, or each line of a DataFrame, with a weight for each name."""
+    if isinstance(weights, pd.DataFrame):
+        weights = [row for _, row in weights.iterrows()]
+    matrix = []
+    for row in [weights] if isinstance(weights, pd.Series) else weights:
+        by_label = row.fillna(0.0).to_dict()
+        if unknown := [label for label in by_label if label not in names]:
+            if list(by_label) != list(range(len(names))):  # the default labels are positions
+                raise ValueError(
+                    f"The weights have the labels {listed(unknown)}, but the estimates are "
+                    f"{listed(names, 20)}. Use those labels, or a plain list of weights."
+                )
+            by_label = dict(zip(names, by_label.values(), strict=True))
+        matrix.append([by_label.get(name, 0.0) for name in names])
+    return np.array(matrix, dtype=float)
+
+
 def read_constraints(hypothesis: Any, averages: Averages) -> tuple[Array, Array]:
     """Return R and q of the hypothesis R b = q, in any of statsmodels' forms or by label."""
     names, given = averages.estimate.names, hypothesis
-
-    def in_order(weights: Any) -> Any:
-        is_by_label = isinstance(weights, pd.Series) and set(weights.index) <= set(names)
-        return [weights.get(name, 0.0) for name in names] if is_by_label else weights
-
-    if isinstance(hypothesis, pd.Series):
-        hypothesis = in_order(hypothesis)
-    elif isinstance(hypothesis, tuple) and hypothesis and isinstance(hypothesis[0], pd.Series):
-        hypothesis = in_order(hypothesis[0]), *map(np.atleast_1d, hypothesis[1:])
+    if _is_labelled(hypothesis):
+        hypothesis = _in_order(hypothesis, names)
+    elif isinstance(hypothesis, tuple) and len(hypothesis) == 2 and _is_labelled(hypothesis[0]):
+        hypothesis = _in_order(hypothesis[0], names), np.atleast_1d(hypothesis[1])
     elif isinstance(hypothesis, Mapping):  # as in patsy, each key equals its value
         place = {name: f"_b{j}_" for j, name in enumerate(names)}
         hypothesis = {place.get(key, str(key)): value for key, value in hypothesis.items()}
