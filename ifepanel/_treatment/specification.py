@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from ifepanel._arrays import Array
 from ifepanel._input.data.columns import is_numeric
@@ -27,11 +28,11 @@ def _named_after_the_treatment(sample: Sample, treatment: str) -> list[str]:
 
 
 def _shifts_of_the_treatment(sample: Sample, treated: Array) -> list[str]:
-    """Name the two-valued variables that equal the treatment up to three periods away."""
+    """Name the two-valued variables or offset that equal the treatment up to 3 periods away."""
     panel, shifted_copies = sample.panel, []
     times = sample.require_calendar("IFETreatment").periods[panel.time]
-    for name in sample.design.variables:
-        column = sample.rows.data[name]
+    columns = {name: sample.rows.data[name] for name in sample.design.variables}
+    for name, column in {**columns, "offset": pd.Series(panel.offset)}.items():
         is_first = (column == column.iloc[0]).to_numpy()
         if not is_numeric(column) or is_first.all() or column[~is_first].nunique() > 1:
             continue
