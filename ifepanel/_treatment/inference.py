@@ -18,6 +18,7 @@ from ifepanel._arrays import Array, blanked
 from ifepanel._messages import Caution, caution, listed
 from ifepanel._simulation.parallel import Workers
 from ifepanel._treatment.constants import TREATMENT
+from ifepanel._treatment.correlations import correlations_of, joined, placebo_correlations
 from ifepanel._treatment.cross_validation import cv_folds
 from ifepanel._treatment.fitting import impute_placebo
 from ifepanel._treatment.imputation import Blend, Imputer
@@ -25,6 +26,7 @@ from ifepanel._treatment.influence import Response
 from ifepanel._treatment.linearization import Profiler
 from ifepanel._treatment.placebos import Placebos, placebo_errors, winsorised
 from ifepanel._treatment.records import Analysis, Contrast
+from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.working_covariance import WorkingCovariance
 
 JACKKNIFE, PLACEBO, WORKING, NONE = "jackknife", "placebo", "working covariance", "none"
@@ -147,45 +149,6 @@ def _placebo_variances(placebos: Placebos) -> tuple[Array, Array]:
     return np.maximum(variances, placebos.least_variance), df
 
 
-def _correlations(cov: Array) -> Array:
-    size = np.sqrt(np.diag(cov)) + 1e-150
-    matrix = cov / size / size[:, None]
-    np.fill_diagonal(matrix, 1.0)
-    return matrix
-
-
-def _matrix_power(matrix: Array, power: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-9
-    return vectors[:, kept] * values[kept] ** power @ vectors[:, kept].T
-
-
-def _joined(working: Array, blocks: list[tuple[Array, Array]]) -> Array:
-    """Set blocks of a correlation matrix, and carry the working one's cross terms over to them."""
-    blocks = [(among, block) for among, block in blocks if among.any()]
-    if len(blocks) == 1 and blocks[0][0].all():
-        return blocks[0][1]
-    joined = working.copy()
-    for among, block in blocks:
-        square = np.ix_(among, among)
-        mapping = _matrix_power(block, 0.5) @ _matrix_power(working[square], -0.5)
-        joined[among] = mapping @ joined[among]
-        joined[:, among] = joined[:, among] @ mapping.T
-        joined[square] = block
-    return joined
-
-
-def _placebo_correlations(placebos: Placebos, among: Array, working: Array) -> Array:
-    """Return the complete assignments' correlations; the working ones stand in for the others."""
-    errors = winsorised(placebos.errors[:, among])
-    working = working[np.ix_(among, among)]
-    complete = errors[placebos.complete[:, among].all(axis=1)]
-    size = min(len(complete), placebos.n_donors[among].min(initial=len(complete)))
-    incomplete_share = 1 - len(complete) / len(errors)
-    weight = size / (size + 1 + incomplete_share * (10 + among.sum() / 2))
-    return weight * _correlations(complete.T @ complete) + (1 - weight) * working
-
-
 def _placebo_note(placebos: Placebos, among: Array, cluster_name: str) -> str:
     subject = "Standard errors" if among.all() else "Where few clusters are treated, they"
     return (
@@ -193,6 +156,23 @@ def _placebo_note(placebos: Placebos, among: Array, cluster_name: str) -> str:
         f"{placebos.n_donors[among].max()} control clusters of {cluster_name}, rescaled to the "
         "treated clusters' variance (Conley and Taber 2011; Ferman and Pinto 2019)."
     )
+
+
+def _partly_treated_note(analysis: Analysis) -> list[str]:
+    panel, treated, clusters = (
+        analysis.sample.panel,
+        analysis.schedule.treated,
+        analysis.inference.clusters,
+    )
+    is_left_out = ever(clusters, treated)[clusters] & ~ever(panel.entity, treated)[panel.entity]
+    if not (panel.follows_entities and is_left_out.any()):
+        return []
+    return [
+        "Some clusters are only partly treated, so a placebo treats a random share of a control "
+        "cluster's entities, within any subgroups that the fixed effects define. If the treated "
+        "entities form a subgroup with shocks of its own, the standard error is too small unless "
+        "the formula has subgroup-by-period effects."
+    ]
 
 
 def _choose_methods(
@@ -369,20 +349,21 @@ def uncertainty(
     variances = profiler.figure("variance")
     df = profiler.figure("df")
     blocks = []
-    working = _correlations(profiler.working_covariance())
+    working = correlations_of(profiler.working_covariance())
     if (among := methods == JACKKNIFE).any():
         cov, note = _jackknife(analysis, contrasts, profiler)
         variances[among] = np.diag(cov)[among]
-        blocks.append((among, _correlations(cov[np.ix_(among, among)])))
+        blocks.append((among, correlations_of(cov[np.ix_(among, among)])))
         result.notes.append(note)
     if placebos is not None and (among := methods == PLACEBO).any():
         of_placebos, placebo_df = _placebo_variances(placebos)
         variances[methods == WORKING] *= np.median((of_placebos / (variances + 1e-300))[among])
         variances[among], df[among] = of_placebos[among], placebo_df[among]
-        blocks.append((among, _placebo_correlations(placebos, among, working)))
+        blocks.append((among, placebo_correlations(placebos, among, profiler, working)))
         result.figures["spread share"] = np.where(among, placebos.spread_share, 0.0)
         result.placebos = placebos.errors if among.all() else None
         result.notes.append(_placebo_note(placebos, among, analysis.inference.cluster_name))
+        result.notes += _partly_treated_note(analysis)
         _check_refits(result, placebos, analysis)
     if (among := methods == WORKING).any():
         df[among] = np.clip(profiler.figure("effective_controls")[among] - 1, 2, 20)
@@ -392,7 +373,7 @@ def uncertainty(
             "covariance model fitted to the untreated residuals."
         )
     variances[(methods == JACKKNIFE) & (profiler.figure("n_treated") == 1)] = np.nan
-    result.cov = _joined(working, blocks) * np.sqrt(np.outer(variances, variances))
+    result.cov = joined(working, blocks) * np.sqrt(np.outer(variances, variances))
     result.figures["df"] = df
     _check_clusters(result, analysis, names)
     _check_weights(result, analysis, contrasts, names)

@@ -27,9 +27,9 @@ class CrossProducts:
     an error of about one over the root of the number of buckets in each correlation.
     """
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, memory: int = 4_000_000) -> None:
         self._count = count
-        self._buckets = max(4_000_000 // count, 2048)
+        self._buckets = max(memory // count, 2048)
         self._vectors: dict[int, Array] = {}
         self._hash: tuple[Array, Array] | None = None
 
@@ -62,9 +62,10 @@ class Profile:
     """One estimate's clusters, and the working variance that each kind causes.
 
     The treated clusters are those with a row in the average. ``by_component`` splits their
-    variance. ``unmeasured`` is the variance from clusters that alone
-    determine an effect, whose residuals are therefore zero. ``ratio_inflation`` turns the jackknife
-    variance of the observed less the imputed mean into that with the latter times their ratio.
+    variance, and ``total_by_component`` that of all clusters. ``unmeasured`` is the variance from
+    clusters that alone determine an effect, whose residuals are therefore zero. ``ratio_inflation``
+    turns the jackknife variance of the observed less the imputed mean into that with the latter
+    times their ratio.
     """
 
     n_treated: int
@@ -76,6 +77,7 @@ class Profile:
     unmeasured: float
     sampling_variance: float
     by_component: Array
+    total_by_component: Array
     jackknife: float
     ratio_inflation: float
     df: float
@@ -114,7 +116,11 @@ class Profiler:
 
     def __init__(self, working: WorkingCovariance, count: int) -> None:
         self.working, self.profiles = working, dict[int, Profile]()
-        self._working, self._jackknife, self._unmeasured = (CrossProducts(count) for _ in range(3))
+        self._jackknife, self._unmeasured = CrossProducts(count), CrossProducts(count)
+        n_components = len(working.components)
+        self._working = [
+            CrossProducts(count, 4_000_000 // n_components) for _ in working.components
+        ]
 
     def use_fit(self, response: Response, fit: Blend, hidden: Array) -> None:
         """Set the fit of the estimates that follow."""
@@ -168,7 +174,8 @@ class Profiler:
         if working.panel.family.extremes and shares @ imputed > 0:
             ratio = float(shares @ observed / (shares @ imputed))
             of_ratio = deviations_of(observed - ratio * imputed, ratio)
-        self._working.set(number, np.concatenate([values for values, _ in parts]))
+        for products, (values, _) in zip(self._working, parts, strict=True):
+            products.set(number, values)
         if np.count_nonzero(treated) != 1:  # one treated cluster has no jackknife
             self._jackknife.set(number, deviations)
         if unmeasured.any():
@@ -190,6 +197,7 @@ class Profiler:
             unmeasured=float(variances[unmeasured].sum()),
             sampling_variance=float(sampling),
             by_component=by_component[:, treated].sum(axis=1),
+            total_by_component=by_component.sum(axis=1),
             jackknife=float(deviations @ deviations),
             ratio_inflation=float(of_ratio @ of_ratio / (deviations @ deviations + 1e-300)),
             df=_degrees_of_freedom(variances[treated], variances[~treated]),
@@ -198,8 +206,11 @@ class Profiler:
     def figure(self, name: str) -> Array:
         return np.array([getattr(self.profiles[j], name) for j in range(len(self.profiles))])
 
-    def working_covariance(self) -> Array:
-        return self._working.covariance(self.figure("variance"))
+    def working_covariance(self, by_component: Array | None = None) -> Array:
+        """Return the estimates' covariance, at their own or the given components' variances."""
+        variances = self.figure("total_by_component").T if by_component is None else by_component
+        pairs = zip(self._working, variances, strict=True)
+        return np.asarray(sum(products.covariance(variance) for products, variance in pairs))
 
     def jackknife_covariance(self) -> Array:
         """The clusters whose residuals are zero get their working variance."""

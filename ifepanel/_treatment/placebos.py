@@ -78,7 +78,7 @@ class _Parts:
         weights = np.ones(len(rows)) if panel.weights is None else panel.weights[rows]
         weights = weights / np.bincount(parts, weights, count)[parts]
         gaps = np.bincount(parts, weights * (panel.y[rows] - mean[rows]), count)
-        scaled = weights * working.scales(mean[rows], rows)
+        scaled = weights * working.scales(working.pooled_mean(mean[rows], rows, parts), rows)
         return (
             np.where(coverage >= TREATMENT.least_coverage, gaps, np.nan),
             np.bincount(parts, scaled[0], count) ** 2,
@@ -100,20 +100,21 @@ class _Job:
 
 
 def _as_variances(parts: _Parts, gaps: Array, drift: Array, *sizes: Array) -> Array:
+    """Stack the gaps and the three sizes, and then the working variance of each component."""
     assert parts.variance_per_size is not None
-    variances = ((parts.variance_per_size * size).sum(axis=0) for size in sizes)
-    return np.array([gaps, drift, *variances])
+    by_component = [parts.variance_per_size * size for size in sizes]
+    return np.array([gaps, drift, *np.sum(by_component, axis=1), *by_component[0]])
 
 
 def _refit_contrast(job: _Job, imputer: Imputer, parts: _Parts, number: int) -> tuple[Array, bool]:
-    """Return each part's gap and three sizes in each of a refit's assignments, and convergence."""
+    """Return each part's measurements in each of a refit's assignments, and convergence."""
     (treated, donors), contrast, working = job.refits[number], parts.contrast, job.working
     rng = np.random.default_rng([job.seed, number])
     rows, matches = parts.matcher.match(np.tile(treated, len(donors)), donors.ravel(), rng)
     placebo, absent = parts.matcher.masks(rows, matches)
     of_row = np.where(matches >= 0, parts.of_row[matches], -1)
     rows, of_row = rows[of_row >= 0], of_row[of_row >= 0]
-    measured = np.full((4, len(donors), len(parts.share)), np.nan)
+    measured = np.full((4 + len(working.components), len(donors), len(parts.share)), np.nan)
     if not len(rows):
         return measured, True
     fit = impute_placebo(imputer, job.tuning, contrast.fit, contrast.hidden | absent, placebo)
@@ -141,7 +142,9 @@ class Placebos:
     ``missed`` is the working variance from the controls that batches of assignments do not
     reproduce, and ``least_variance`` is a floor for the whole. ``spread_share`` is the share of the
     variance that the treated clusters' own gaps determine. ``complete`` marks the errors in which
-    no donor is missing.
+    no donor is missing. ``composition`` is proportional to the working components' shares in the
+    treated clusters' variance, and in the donors'. The errors' variance has been multiplied by
+    ``inflation`` for the noise of the coefficients.
     """
 
     errors: Array
@@ -150,6 +153,8 @@ class Placebos:
     missed: Array
     least_variance: Array
     spread_share: Array
+    composition: Array
+    inflation: Array
     converged: Array
 
 
@@ -197,7 +202,7 @@ def _fitted_variances(measured: Array, number: Array) -> Array:
     are raised to a power, and a share of the variance is given to a drift that is alike in all
     clusters. Each pair on a grid is weighted by its normal likelihood.
     """
-    gaps, drift, with_multipliers, without = measured
+    gaps, drift, with_multipliers, without = measured[:4]
     known = ~np.isnan(gaps) & (without > 0) & (drift > 0)
     of_donors = known & (np.arange(len(gaps)) > 0)[:, None]
     estimate = np.broadcast_to(number, gaps.shape)[of_donors]
@@ -242,6 +247,7 @@ class _Scaled(NamedTuple):
     complete: Array
     implied_variance: Array
     spread_share: Array
+    composition: Array
 
 
 def _scaled_errors(
@@ -281,7 +287,10 @@ def _scaled_errors(
     is_drawn = totals[1:] > 0
     squares, expected = ((shares**2 * values)[1:] @ to_estimates for values in (gaps**2, variances))
     relative_squares = winsorised(np.sqrt(squares / (expected + 1e-300))) ** 2
+    by_component = np.array([(shares**2 * v) @ to_estimates for v in np.nan_to_num(measured[4:])])
+    composition = by_component / (by_component.sum(axis=0) + 1e-300)
     return _Scaled(
+        composition=np.array([composition[:, 0], composition[:, 1:].sum(axis=1)]),
         errors=np.where(is_drawn, errors, np.nan),
         complete=is_drawn & (totals[1:] >= 0.9 * totals[1:].max(axis=0)),
         implied_variance=variance[0]
@@ -324,7 +333,7 @@ def placebo_errors(
     job = _Job(analysis.estimator, analysis.tuning, working, all_parts, plan.refits, inference.seed)
     results = run_batches(_refit, job, len(job.refits), len(panel.y), workers, "Placebos")
     by_refit, converged = zip(*itertools.chain(*results), strict=True)
-    drawn = np.full((4, len(plan.donor_of), len(share)), np.nan)
+    drawn = np.full((len(observed), len(plan.donor_of), len(share)), np.nan)
     n_batches = len(plan.batches)
     for batch in range(n_batches):
         in_batch = plan.batch_of[cluster] == batch
@@ -338,8 +347,11 @@ def placebo_errors(
     scaled = _scaled_errors(measured, signs, number, share, of_controls)
     # The donors can have better controls than the treated, as when those fill most of one region.
     rests_on_controls = of_controls > TREATMENT.large_control_share * profiler.figure("variance")
+    inflation = coefficient_inflation(analysis, contrasts, working, wanted)
     return Placebos(
-        errors=scaled.errors * np.sqrt(coefficient_inflation(analysis, contrasts, working, wanted)),
+        errors=scaled.errors * np.sqrt(inflation),
+        inflation=inflation,
+        composition=scaled.composition,
         complete=scaled.complete,
         least_variance=np.where(rests_on_controls, scaled.implied_variance, 0.0),
         spread_share=scaled.spread_share,

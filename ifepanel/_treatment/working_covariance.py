@@ -131,10 +131,13 @@ class WorkingCovariance:
         self.is_panel = panel.follows_entities
         history = panel.entity if self.is_panel else clusters
         trials = np.ones(len(mean)) if panel.trials is None else panel.trials
+        self._visible = visible
         self._history = np.maximum(np.bincount(history, visible * trials)[history], 1)
         # Equal untreated weights cannot show that the noise depends on the weights.
         self._has_weights = panel.weights is not None and np.ptp(panel.weights[visible]) > 0
         usable = visible & ~np.isnan(mean) & (leverage < 0.95)
+        # An outcome that never leaves a bound has no residuals, and would pass for a quiet one.
+        usable &= ~np.isin(mean, panel.family.extremes)
         residuals = np.where(usable, panel.y - mean, 0.0) / np.sqrt(1 - np.minimum(leverage, 0.95))
         self._fit(residuals, scales := self.scales(mean), usable)
         self._fit_multipliers(residuals, scales, usable)
@@ -161,6 +164,26 @@ class WorkingCovariance:
         if panel.weights is not None and self._has_weights:
             scales.append(np.sqrt(variance / panel.weights[rows]))
         return np.array(scales)
+
+    def pooled_mean(self, mean: Array, rows: Array, groups: Array) -> Array:
+        """Move some rows' imputed means towards their outcomes, by at most their sampling error.
+
+        Without an effect, an entity's rows in a group say as much about its level as its history
+        does. That matters for a rare outcome, whose variance follows a poorly known level.
+        """
+        panel = self.panel
+        if not (panel.family.extremes and self.is_panel):
+            return mean
+        codes, history = crossed(groups, panel.entity[rows]), self._history[rows]
+        trials = np.ones(len(rows)) if panel.trials is None else panel.trials[rows]
+        total_gap, added = (
+            np.bincount(codes, trials * values)[codes]
+            for values in (panel.y[rows] - mean, ~self._visible[rows])
+        )
+        unit = 1.0 if panel.family.bounded else self._least_outcome
+        limit = 2 * np.sqrt(unit * self.scales(mean, rows)[0] / history)
+        pooled = mean + np.clip(total_gap / (history + added), -limit, limit)
+        return np.clip(pooled, 0, 1 if panel.family.bounded else None)
 
     @functools.cached_property
     def _least_outcome(self) -> float:

@@ -344,3 +344,51 @@ def test_a_ratios_interval_does_not_take_a_fall_in_counts_for_less_noise():
     # The log ratio's variance is the sum of the inverse totals of its four groups.
     exact = 2 * 1.96 * np.sqrt(1 / 240 + 1 / 3600 + 1 / 8800 + 1 / 26400)
     assert 0.9 < found / exact < 1.5
+
+
+@pytest.mark.parametrize("family", ["logit", "poisson"])
+def test_controls_with_rare_outcomes_do_not_inflate_a_placebo_standard_error(family):
+    firm, year = np.indices((40, 14)).reshape(2, -1)
+    data = pd.DataFrame({"firm": firm, "year": year, "policy": (firm == 0) & (year >= 11)})
+    mean = np.append(0.5, np.geomspace(0.03, 0.9, 39))[firm]
+
+    def variance(rng):
+        outcomes = rng.poisson(mean) if family == "poisson" else rng.binomial(1, mean)
+        built = study(data.assign(y=outcomes), "y ~ 0 | firm + year", family=family)
+        return built.fit(reps=39).bse["ATT"] ** 2
+
+    found = np.sqrt(np.mean([variance(np.random.default_rng(seed)) for seed in range(30)]))
+    of_a_row = 0.5 if family == "poisson" else 0.25
+    assert 0.8 < found / np.sqrt(of_a_row * (1 / 3 + 1 / 11) * (1 + 0.5 / mean[::14].sum())) < 1.5
+
+
+def test_a_difference_within_a_cluster_does_not_take_smaller_donors_correlation():
+    sizes = np.append(16, np.geomspace(2, 24, 29).round()).astype(int)
+    firm, year = np.indices((sizes.sum(), 8)).reshape(2, -1)
+    state = np.repeat(np.arange(30), sizes)[firm]
+    data = pd.DataFrame({"firm": firm, "year": year, "state": state, "half": firm % 2})
+    data["policy"] = (state == 0) & (year >= 6)
+
+    def variance(rng):
+        y = 2 * rng.normal(size=(30, 8))[state, year] + rng.normal(size=len(data))
+        att = study(data.assign(y=y), "y ~ 0 | firm + year").fit(groups="state", reps=39)
+        return att.by("half").t_test([1, -1]).sd.item() ** 2
+
+    found = np.sqrt(np.mean([variance(np.random.default_rng(seed)) for seed in range(10)]))
+    assert 0.8 < found / np.sqrt(2 / 8 * (1 / 2 + 1 / 6)) < 1.5
+
+
+def test_weights_by_label_are_never_read_by_position():
+    cohorts = study(staggered()).fit(reps=19).by("cohort")
+    weights = pd.Series({2006: -1, 2002: 1})
+    expected = cohorts.params[2002] - cohorts.params[2006]
+    for form in (weights, [weights], pd.DataFrame([weights]), (weights, 0)):
+        assert cohorts.t_test(form).effect.item() == pytest.approx(expected)
+    with pytest.raises(ValueError, match="2007"):
+        cohorts.t_test(pd.Series({2002: 1, 2004: 0, 2007: -1}))
+
+
+def test_an_offset_that_lags_the_treatment_is_refused():
+    data = staggered().assign(later=lambda d: 1.0 * (d.year > d.start))
+    with pytest.raises(ValueError, match="offset"):
+        study(data, "y ~ x + offset(later) | firm + year")

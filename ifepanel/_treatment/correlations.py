@@ -1,0 +1,65 @@
+"""The correlations between estimates whose standard errors come from different methods."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._treatment.linearization import Profiler
+from ifepanel._treatment.placebos import Placebos, winsorised
+
+
+def correlations_of(cov: Array) -> Array:
+    size = np.sqrt(np.diag(cov)) + 1e-150
+    matrix = cov / size / size[:, None]
+    np.fill_diagonal(matrix, 1.0)
+    return matrix
+
+
+def _matrix_power(matrix: Array, power: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-9
+    return vectors[:, kept] * values[kept] ** power @ vectors[:, kept].T
+
+
+def _mapping(source: Array, target: Array) -> Array:
+    """Return the linear map that gives variables with one covariance the other."""
+    return _matrix_power(target, 0.5) @ _matrix_power(source, -0.5)
+
+
+def joined(working: Array, blocks: list[tuple[Array, Array]]) -> Array:
+    """Set blocks of a correlation matrix, and carry the working one's cross terms over to them."""
+    blocks = [(among, block) for among, block in blocks if among.any()]
+    if len(blocks) == 1 and blocks[0][0].all():
+        return blocks[0][1]
+    matrix = working.copy()
+    for among, block in blocks:
+        square = np.ix_(among, among)
+        mapping = _mapping(working[square], block)
+        matrix[among] = mapping @ matrix[among]
+        matrix[:, among] = matrix[:, among] @ mapping.T
+        matrix[square] = block
+    return matrix
+
+
+def placebo_correlations(
+    placebos: Placebos, among: Array, profiler: Profiler, working: Array
+) -> Array:
+    """Return the complete assignments' correlations; the working ones stand in for the others."""
+    square = np.ix_(among, among)
+    errors = winsorised(placebos.errors[:, among])
+    complete = errors[placebos.complete[:, among].all(axis=1)]
+    of_placebos = correlations_of(complete.T @ complete)
+    # A donor of another size has another mix of its entities' own noise and their common shocks.
+    of_treated, of_donors = (
+        correlations_of(profiler.working_covariance(shares)[square])
+        for shares in placebos.composition
+    )
+    if np.abs(of_treated - of_donors).max() > 0.01:
+        mapping = _mapping(of_donors, of_treated)
+        of_placebos = correlations_of(mapping @ of_placebos @ mapping.T)
+    size = min(len(complete), placebos.n_donors[among].min(initial=len(complete)))
+    incomplete_share = 1 - len(complete) / len(errors)
+    weight = size / (size + 1 + incomplete_share * (10 + among.sum() / 2))
+    weight /= placebos.inflation[among].max() ** 2  # the placebos lack the coefficients' noise
+    return weight * of_placebos + (1 - weight) * working[square]
