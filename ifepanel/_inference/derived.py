@@ -88,11 +88,26 @@ def _gradient(function: Function, values: Array, std_errors: Array) -> Array:
     )
 
 
+def _entering(function: Function, values: Array, cov: Array, gradient: Array) -> Array:
+    """Return the estimates that the function uses, also where a maximum or a zero hides them."""
+    std_errors = np.sqrt(np.diag(cov))
+    is_used = gradient != 0
+    shifts = np.random.default_rng(0).normal(size=(3, len(values))) * std_errors
+    for shift in 2 * np.vstack([shifts, -shifts]):
+        # One trial moves all the others at once, since most functions use no further estimate.
+        moved = function(values + shift)
+        if abs(moved - function(values + shift * is_used)) > 0:
+            for j in np.flatnonzero(~is_used):
+                others = np.arange(len(values)) != j
+                is_used[j] = abs(moved - function(values + shift * others)) > 0
+    return np.flatnonzero(is_used & (std_errors > 0))
+
+
 def _search_directions(
     function: Function, values: Array, cov: Array, gradient: Array
 ) -> list[Array]:
     """Return steps of one standard error along which the function or an argument changes most."""
-    entering = np.flatnonzero(gradient).tolist()
+    entering = _entering(function, values, cov, gradient)
 
     def ray(weights: Array) -> Array:
         variance = weights @ cov @ weights
@@ -103,25 +118,26 @@ def _search_directions(
         for weights in [gradient, *np.eye(len(values))[entering][:10]]
         for sign in (1, -1)
     ]
-    return rays + _rays_to_extremes(function, values, cov, gradient)
+    return rays + _rays_to_extremes(function, values, cov, gradient, entering)
 
 
 def _rays_to_extremes(
-    function: Function, values: Array, cov: Array, gradient: Array
+    function: Function, values: Array, cov: Array, gradient: Array, used: Array
 ) -> list[Array]:
-    """Return the directions of the function's extremes at two and three standard errors.
+    """Return the directions of the function's extremes at a few distances.
 
     A product of two small estimates has several local extremes, so the search has many starts.
     """
     std_errors = np.sqrt(np.diag(cov))
-    used = np.flatnonzero(gradient * std_errors)
     if len(used) < 2:
         return []
     scaled = cov[:, used] / std_errors[used]
     variances, axes = np.linalg.eigh(scaled[used] / std_errors[used, None])
     kept = variances > 1e-12
     basis = scaled @ axes[:, kept] / np.sqrt(variances[kept])  # of the unit confidence region
-    starts = [gradient @ basis, *np.random.default_rng(0).normal(size=(12, kept.sum()))]
+    has_many = kept.sum() > 2
+    n_starts = 150 if has_many else 12
+    starts = [gradient @ basis, *np.random.default_rng(0).normal(size=(n_starts, kept.sum()))]
     starts += [-start for start in starts]
 
     def ray(direction: Array) -> Array:
@@ -131,20 +147,28 @@ def _rays_to_extremes(
         value = (function(values + radius * ray(direction)) - centre) / unit
         return value if np.isfinite(value) else 0.0
 
-    centre, rays = function(values), []
-    for radius in (2.0, 3.0):
+    def improved(start: Array, radius: float, unit: float) -> Array:
+        lowest = optimize.minimize(
+            change,
+            start / (np.linalg.norm(start) + 1e-300),
+            args=(radius, unit),
+            method="SLSQP",
+            options={"maxiter": 15, "eps": 1e-5},
+        )
+        return np.nan_to_num(lowest.x)
+
+    centre, rays = function(values), list[Array]()
+    further_out: dict[int, list[Array]] = {1: [], -1: []}
+    for radius in (4.0, 3.0, 2.0, 1.5) if has_many else (3.0, 2.0):
         changes = np.array([change(start, radius, 1.0) for start in starts])
         size = np.median(np.abs(changes)) + 1e-300
         for sign in (1, -1):
-            start = starts[np.argmin(sign * changes)]
-            lowest = optimize.minimize(
-                change,
-                start / (np.linalg.norm(start) + 1e-300),
-                args=(radius, sign * size),
-                method="SLSQP",
-                options={"maxiter": 15, "eps": 1e-5},
-            )
-            rays.append(ray(np.nan_to_num(lowest.x)))
+            # An extreme that lies in a narrow cone is easier to find further out.
+            tried = [starts[np.argmin(sign * changes)], *further_out[sign]]
+            found = [improved(start, radius, sign * size) for start in tried]
+            rays += map(ray, found)
+            if has_many:
+                further_out[sign] = [found[np.argmin([change(d, radius, sign) for d in found])]]
     return rays
 
 
