@@ -162,7 +162,7 @@ def _residual_checks(fitted: Fitted, refitter: Refitter, options: SelectOptions)
 
 def _omitted_factors(fitted: Fitted, options: SelectOptions) -> Check:
     choice, rank = fitted.selection, fitted.settings.rank
-    if not (choice and choice.path):
+    if not (choice and choice.path) or any(c.kind == "most factors" for c in choice.cautions):
         choice = select(fitted.sample, replace(options, method="robust"))
     detail = (
         "the number of factors that factors(robust) chooses, compared with the number in this fit"

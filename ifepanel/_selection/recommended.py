@@ -141,6 +141,14 @@ class _Rule:
         return self.largest([self.candidates.change(rank, other) for other in others], rank)
 
 
+def most_factors_caution(max_factors: int) -> Caution:
+    message = (
+        f"The choice of {counted(max_factors, 'factor')} equals max_factors, so more may be "
+        "needed. Increase max_factors to check."
+    )
+    return Caution("most factors", message)
+
+
 def _unsettled_caution(sample: Sample, rank: int, is_moving: Array) -> Caution:
     message = (
         f"The coefficients of {listed(np.array(sample.design.names)[is_moving])} have not settled "
@@ -190,6 +198,8 @@ def select_recommended(sample: Sample, max_factors: int, workers: Workers) -> Se
             "that is the largest number allowed here, although the residuals still show a factor "
             "or the coefficients still change"
         )
+        if max_factors < default_max_factors(panel):
+            cautions.append(most_factors_caution(max_factors))
         is_moving = rule.candidates.in_standard_errors(rule.drift(rank), rank) > SELECTION.unsettled
         if is_moving.any():
             drift = rule.drift(rank)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ifepanel._fitting.separation import explaining_separation
 from ifepanel._inference.robust.panel_size import size_cautions
 from ifepanel._input.sample import Sample
-from ifepanel._messages import Caution, check_integer, counted
+from ifepanel._messages import Caution, check_integer
 from ifepanel._optimize.counting import check_rank, most_factors
 from ifepanel._panel import Panel
 from ifepanel._records.selection import Selection
@@ -15,7 +15,11 @@ from ifepanel._selection.bootstrap_test import select_by_test
 from ifepanel._selection.criteria import select_by_criterion
 from ifepanel._selection.options import CRITERIA, LEVEL, SelectOptions
 from ifepanel._selection.ratio import select_by_ratio
-from ifepanel._selection.recommended import default_max_factors, select_recommended
+from ifepanel._selection.recommended import (
+    default_max_factors,
+    most_factors_caution,
+    select_recommended,
+)
 
 _MAX_FACTORS = 5
 
@@ -49,11 +53,7 @@ def select(sample: Sample, options: SelectOptions) -> Selection:
     cautions = [*choice.cautions, *size_cautions(sample, choice.n_factors)]
     passed = method == "robust" or (method == "test" and choice.figures["pvalue"][-1] > LEVEL)
     if choice.n_factors == max_factors and not passed:
-        message = (
-            f"The choice of {counted(max_factors, 'factor')} equals max_factors, so more may be "
-            "needed. Increase max_factors to check."
-        )
-        cautions.append(Caution("most factors", message))
+        cautions.append(most_factors_caution(max_factors))
     if sample.dynamic and method != "robust" and choice.n_factors:
         message = (
             f"With a lagged outcome, method={method!r} can mistake the dynamic bias for "

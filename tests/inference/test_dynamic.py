@@ -269,3 +269,12 @@ def test_simulation_noise_does_not_decide_the_number_of_factors(seed):
     assert (
         ife.IFELinear.from_formula(formula, data.set_index(["state", "year"])).fit().n_factors == 3
     )
+
+
+def test_the_diagnosis_looks_past_a_lowered_max_factors():
+    data = ife.datasets.simulate(50, 30, family="linear", n_factors=3, rng=0)
+    ids = {"entity": "entity", "time": "time"}
+    with ignoring(ife.IFEWarning):
+        res = model("y ~ x | factors(robust)", data, "linear", **ids).fit(max_factors=1)
+    assert "most factors" in kinds(res)
+    assert res.diagnose(reps=19, rng=0).summary_frame().loc["leftover factor"].iloc[0] == 3
