@@ -136,6 +136,16 @@ def _is_a_baseline(history: _History, values: Array, rows: Array, k: int) -> boo
     )
 
 
+def _is_deterministic(history: _History, values: Array, rows: Array, k: int) -> bool:
+    """Say whether a variable follows from its own earlier value, as a trend does.
+
+    An outcome that such a variable dominates can be ordered just like it.
+    """
+    earlier = values[history.earlier(rows, k)]
+    order = np.argsort(earlier, kind="stable")
+    return _turning_points(values[None, rows[order]], earlier[order])[0] <= _MAX_TURNING_POINTS
+
+
 def _named_link(values: Array, before: Array) -> tuple[str, float]:
     """Return the link of which the values are an exact linear function, and its coefficient."""
     centred = values - values.mean()
@@ -170,7 +180,8 @@ def _functions_of_one_outcome(history: _History, data: Variables, k: int) -> Ite
             and not _lags_another(history, data[name], data.values(), k)
         ):
             link, coefficient = _named_link(values, before)
-            yield history.feedback(name, k, link, coefficients=(coefficient,))
+            if link != INTERPOLATED or not _is_deterministic(history, data[name], rows, k):
+                yield history.feedback(name, k, link, coefficients=(coefficient,))
 
 
 def _two_way_demeaned(panel: Panel, rows: Array, columns: Array) -> tuple[Array, int]:
@@ -514,6 +525,7 @@ def find_feedback(
         rules = {lag.variable: lag for lag in named}
     # Simulations hold the offset fixed, so its rule gets no link.
     if panel.offset.any():
-        for rule in _detect_from_values(histories, {"offset": panel.offset}, values, []).values():
+        offset = {"offset": panel.offset}
+        for rule in _detect_from_values(histories, offset, values | offset, []).values():
             rules["offset"] = replace(rule, link=None)
     return list(rules.values())
