@@ -289,7 +289,8 @@ def test_the_correction_follows_the_outcomes_own_distribution(
 ):
     with ignoring(ife.DroppedRowsWarning):
         res = fit(f"y ~ {term} + x | firm + year", simulated(outcome, 2500, n_periods), family)
-    lower, upper = res.bias_corrected("robust", reps=39, rng=0).conf_int().iloc[0]
+    with allowing_cautions("feedback"):
+        lower, upper = res.bias_corrected("robust", reps=39, rng=0).conf_int().iloc[0]
     assert res.params.iloc[0] < lower < truth < upper
 
 
@@ -358,3 +359,9 @@ def test_a_built_interaction_with_a_binary_lag_is_simulated_like_its_formula(ter
             for column in ("built", f"I({term})")
         )
     assert_allclose(actual.params, expected.params, rtol=1e-4)
+
+
+def test_a_threshold_of_a_persistent_outcome_gets_a_warning():
+    data = simulated(lambda lag, rest, rng: rng.random(len(lag)) < 0.06 + 0.6 * lag, 1500, 7)
+    with only_cautioned("feedback", "rescaled"):
+        fit("y ~ I(lag(y) > 0) | firm", data, "linear").bias_corrected("robust", **DRAWS)

@@ -312,6 +312,19 @@ def _cautions(sample: Sample, root: Root, final: Evaluation) -> list[Caution]:
     return cautions
 
 
+def _rescaling_caution(ratio: float, rescaled_part: Array, std_errors: Array) -> list[Caution]:
+    """Warn where much rests on the ratio, which matches only a disturbance's first response."""
+    if not (np.abs(rescaled_part) > ROBUST.most_rescaled * std_errors).any():
+        return []
+    message = (
+        f"A disturbance moves the lagged terms {ratio:.2g} times as much in the data as in the "
+        "bootstrap draws, as when many outcomes are zero. The correction is rescaled for that, but "
+        "a part of the bias can remain, above all if the outcome is persistent and its lag enters "
+        "as a threshold. For a 0/1 outcome, write the lag itself."
+    )
+    return [caution("feedback", message)]
+
+
 def by_adjusted_score(
     sample: Sample, refitter: Refitter, effects: Effects | None, plan: Plan, workers: Workers
 ) -> Debiased:
@@ -342,6 +355,12 @@ def by_adjusted_score(
     coefficients = np.where(not_estimable, np.nan, theta.coefficients + step)
     ratio = final.pass_through.ratio
     rescaled_share = 1 - min(ratio, 1 / ratio)
+    bias, spread = (
+        refitter.theta.coefficients - coefficients,
+        errors.std(axis=0, ddof=1).filled(np.nan),
+    )
+    cautions = _cautions(sample, root, final)
+    cautions += _rescaling_caution(ratio, rescaled_share * bias, spread / root.binding_slope)
     return Debiased(
         method="adjusted score",
         coefficients=coefficients,
@@ -350,7 +369,7 @@ def by_adjusted_score(
         refitter=replace(final.refitter, nearby=True, settings=refitter.settings),
         linearization=linearization,
         transform=root.transform,
-        estimated_bias=refitter.theta.coefficients - coefficients,
+        estimated_bias=bias,
         bias_se_fraction=float(
             np.hypot(ROBUST.dynamic_bias_se_fraction, ROBUST.bias_se_fraction * rescaled_share)
         ),
@@ -359,10 +378,10 @@ def by_adjusted_score(
             f"{plan.reps} bootstrap draws, whose outcomes are simulated period by period. The "
             f"slope of the binding function is {root.binding_slope:.2f}."
         ),
-        spread=errors.std(axis=0, ddof=1).filled(np.nan),
+        spread=spread,
         n_failed=plan.reps - len(succeeded),
         binding_slope=root.binding_slope,
         binding_slope_clipped=root.binding_slope != root.measured_slope,
         autocorrelation=score.rho,
-        cautions=_cautions(sample, root, final),
+        cautions=cautions,
     )

@@ -43,6 +43,8 @@ class RobustConstants:
     # a priori, and is at most the second number or its inverse.
     pass_through_spread: float = 0.5
     most_pass_through: float = 5.0
+    # There is a warning if that ratio moves a coefficient by this many standard errors.
+    most_rescaled: float = 2.0
     # The solver's tolerance in the draws. Its last step is still taken, so the numerical error is
     # far smaller.
     draw_tolerance: float = 1e-4
