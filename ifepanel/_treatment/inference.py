@@ -23,7 +23,7 @@ from ifepanel._treatment.cross_validation import cv_folds
 from ifepanel._treatment.fitting import impute_placebo
 from ifepanel._treatment.imputation import Blend, Imputer
 from ifepanel._treatment.influence import Response
-from ifepanel._treatment.linearization import Profiler
+from ifepanel._treatment.linearization import Profiler, without_effect
 from ifepanel._treatment.placebos import Placebos, placebo_errors, winsorised
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.schedule import ever
@@ -286,22 +286,23 @@ def _check_weights(
     result: Uncertainty, analysis: Analysis, contrasts: list[Contrast], names: list[Any]
 ) -> None:
     """Warn where the noise in the averaged rows is judged from rows with very different weights."""
-    panel, jumps = analysis.sample.panel, np.zeros(len(names))
-    if panel.weights is None:
-        return
-    for contrast in contrasts:
-        visible, logs = ~contrast.hidden, np.log(panel.weights)
+    panel = analysis.sample.panel
+    sizes = [] if panel.weights is None else [np.log(panel.weights)]
+    sizes += [panel.offset] if panel.family.log_link and panel.offset.any() else []
+    jumps = np.zeros((len(sizes), len(names)))
+    for contrast, (jump, logs) in itertools.product(contrasts, zip(jumps, sizes, strict=True)):
+        visible = ~contrast.hidden
         for codes in (analysis.followed_units, panel.time):
             means = np.bincount(codes, logs * visible) / np.maximum(np.bincount(codes, visible), 1)
             logs = logs - means[codes]
-        jumps += np.bincount(contrast.numbers, contrast.shares * logs[contrast.rows], len(names))
+        jump += np.bincount(contrast.numbers, contrast.shares * logs[contrast.rows], len(names))
     message = (
-        f"The weights of the rows in {{}} differ by a factor of over {TREATMENT.weight_jump:g} "
-        "from those of the same entities' untreated rows, from which their noise is judged. The "
-        "standard error is unreliable if the noise changes with the weights. Use weights that "
-        "the treatment does not change."
+        "The weights or the exposure of the rows in {} differ by a factor of over "
+        f"{TREATMENT.weight_jump:g} from those of the same entities' untreated rows, from which "
+        "their noise is judged. The standard error is unreliable if the noise changes with them. "
+        "Use weights that the treatment does not change, or periods closer to the onset."
     )
-    has_jump = np.abs(jumps) > np.log(TREATMENT.weight_jump)
+    has_jump = (np.abs(jumps) > np.log(TREATMENT.weight_jump)).any(axis=0)
     result.warn("changing weights", has_jump & (result.methods != JACKKNIFE), names, message)
 
 
@@ -357,10 +358,15 @@ def uncertainty(
         result.notes.append(note)
     if placebos is not None and (among := methods == PLACEBO).any():
         of_placebos, placebo_df = _placebo_variances(placebos)
+        of_spread = np.where(among, placebos.spread_share, 0.0)
+        if analysis.sample.panel.family.log_link:
+            noise = profiler.figure("noise_at_ratio")
+            of_placebos *= 1 - of_spread + of_spread * without_effect(1.0, 1.0, noise)
+        else:
+            result.figures["spread share"] = of_spread
         variances[methods == WORKING] *= np.median((of_placebos / (variances + 1e-300))[among])
         variances[among], df[among] = of_placebos[among], placebo_df[among]
         blocks.append((among, placebo_correlations(placebos, among, profiler, working)))
-        result.figures["spread share"] = np.where(among, placebos.spread_share, 0.0)
         result.placebos = placebos.errors if among.all() else None
         result.notes.append(_placebo_note(placebos, among, analysis.inference.cluster_name))
         result.notes += _partly_treated_note(analysis)

@@ -9,6 +9,7 @@ covariance, in the manner of Bell and McCaffrey (2002).
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ifepanel._treatment.influence import Influence, Response
 from ifepanel._treatment.working_covariance import WorkingCovariance
 
 _FULL_LEVERAGE = 0.95
+_LEAST_NOISE = 0.02
 
 
 class CrossProducts:
@@ -65,7 +67,8 @@ class Profile:
     variance, and ``total_by_component`` that of all clusters. ``unmeasured`` is the variance from
     clusters that alone determine an effect, whose residuals are therefore zero. ``ratio_inflation``
     turns the jackknife variance of the observed less the imputed mean into that with the latter
-    times their ratio.
+    times their ratio. ``noise_at_ratio`` is the factor by which an effect on a count multiplies
+    the variance of its residuals.
     """
 
     n_treated: int
@@ -80,6 +83,7 @@ class Profile:
     total_by_component: Array
     jackknife: float
     ratio_inflation: float
+    noise_at_ratio: float
     df: float
 
     @property
@@ -100,6 +104,11 @@ def _calibrated(deviations: Array, variances: Array, leverage: Array, sizes: Arr
     if expected > 1e-6 * total:
         return deviations * np.sqrt(total / expected)
     return np.zeros_like(deviations)
+
+
+def without_effect(measured: Any, working: Any, noise_at_ratio: Any) -> Any:
+    """Undo an effect's scaling of a variance. Near a ratio of zero, the working one takes over."""
+    return (measured + _LEAST_NOISE * working) / (noise_at_ratio + _LEAST_NOISE)
 
 
 def _degrees_of_freedom(treated: Array, controls: Array) -> float:
@@ -170,14 +179,12 @@ class Profiler:
         deviations = deviations_of(
             observed - imputed - shares @ (observed - imputed) * derivatives, 1.0
         )
-        of_ratio = deviations
+        of_ratio, ratio = deviations, 1.0
         if working.panel.family.extremes and shares @ imputed > 0:
             ratio = float(shares @ observed / (shares @ imputed))
             of_ratio = deviations_of(observed - ratio * imputed, ratio)
         for products, (values, _) in zip(self._working, parts, strict=True):
             products.set(number, values)
-        if np.count_nonzero(treated) != 1:  # one treated cluster has no jackknife
-            self._jackknife.set(number, deviations)
         if unmeasured.any():
             masked = [values * unmeasured[owner] for values, owner in parts]
             self._unmeasured.set(number, np.concatenate(masked))
@@ -187,6 +194,16 @@ class Profiler:
             for component in working.components
             if component.scale
         )
+        jackknife, noise_at_ratio = float(deviations @ deviations), 1.0
+        if working.panel.family.log_link and len(rows):
+            # An effect that multiplies a count multiplies its residual too. The estimate's error is
+            # that of the counterfactual, whose variance is the one without an effect.
+            sampling_share = min(sampling / (variances.sum() + 1e-300), 1.0)
+            noise_at_ratio = sampling_share * ratio + (1 - sampling_share) * ratio**2
+            deviations = of_ratio
+            jackknife = without_effect(of_ratio @ of_ratio, variances.sum(), noise_at_ratio)
+        if np.count_nonzero(treated) != 1:  # one treated cluster has no jackknife
+            self._jackknife.set(number, deviations)
         self.profiles[number] = Profile(
             n_treated=int(treated.sum()),
             effective_treated=min(effective_number(variances[treated]), effective_number(share)),
@@ -198,8 +215,9 @@ class Profiler:
             sampling_variance=float(sampling),
             by_component=by_component[:, treated].sum(axis=1),
             total_by_component=by_component.sum(axis=1),
-            jackknife=float(deviations @ deviations),
-            ratio_inflation=float(of_ratio @ of_ratio / (deviations @ deviations + 1e-300)),
+            jackknife=jackknife,
+            noise_at_ratio=noise_at_ratio,
+            ratio_inflation=float(of_ratio @ of_ratio / (jackknife + 1e-300)),
             df=_degrees_of_freedom(variances[treated], variances[~treated]),
         )
 

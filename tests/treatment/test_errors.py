@@ -392,3 +392,27 @@ def test_an_offset_that_lags_the_treatment_is_refused():
     data = staggered().assign(later=lambda d: 1.0 * (d.year > d.start))
     with pytest.raises(ValueError, match="offset"):
         study(data, "y ~ x + offset(later) | firm + year")
+
+
+@pytest.mark.parametrize("ratio", [0.0, 0.2, 3.0])
+def test_a_counts_jackknife_measures_the_counterfactuals_error_whatever_the_effect(ratio):
+    firm, year = np.indices((150, 10)).reshape(2, -1)
+    data = pd.DataFrame({"firm": firm, "year": year, "policy": (firm < 50) & (year >= 3)})
+
+    def variance(rng):
+        counts = rng.poisson(30 * np.where(data.policy, ratio, 1))
+        built = study(data.assign(y=counts), "y ~ 0 | firm + year", family="poisson")
+        return built.fit().bse["ATT"] ** 2
+
+    found = np.sqrt(np.mean([variance(np.random.default_rng(seed)) for seed in range(6)]))
+    assert found == pytest.approx(np.sqrt(30 * (1 / 3 + 1 / 7) * (1 / 50 + 1 / 100)), rel=0.15)
+
+
+def test_an_exposure_that_grows_only_in_the_treated_gets_a_warning():
+    firm, year = np.indices((40, 12)).reshape(2, -1)
+    data = pd.DataFrame({"firm": firm, "year": year, "policy": (firm < 3) & (year >= 7)})
+    data["size"] = np.where(firm < 3, 1.3 ** (year - 9.0), 1)
+    data["y"] = np.random.default_rng(0).poisson(5000 * data["size"])
+    built = study(data, "y ~ 0 | firm + year", family="poisson", exposure="size")
+    with cautioned("changing weights"):
+        built.fit(reps=19)
