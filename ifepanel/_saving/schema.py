@@ -53,7 +53,8 @@ SCHEMA = {
     "Dimension": record(Dimension, "name labels separated constant"),
     "Calendar": record(Calendar, "labels steps fitted"),
     "Feedback": record(
-        Feedback, "variable k link coefficients carry multiplier clock of_successes"
+        Feedback,
+        "variable k link coefficients carry multiplier clock of_successes multiplier_shift",
     ),
     "Separated": record(Separated, "positions weights data"),
     "Counts": record(Counts, "used missing without_lag separated zero_weight separated_weight"),

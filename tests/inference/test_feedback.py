@@ -1,5 +1,7 @@
 """Feedback from the outcome is corrected for, however it is written."""
 
+import pickle
+
 import numpy as np
 import pytest
 from helpers import (
@@ -365,3 +367,13 @@ def test_a_threshold_of_a_persistent_outcome_gets_a_warning():
     data = simulated(lambda lag, rest, rng: rng.random(len(lag)) < 0.06 + 0.6 * lag, 1500, 7)
     with only_cautioned("feedback", "rescaled"):
         fit("y ~ I(lag(y) > 0) | firm", data, "linear").bias_corrected("robust", **DRAWS)
+
+
+def test_a_saved_fit_keeps_the_rule_of_a_recentred_interaction():
+    data = autoregression(60, 9, 0.5).assign(built=lambda d: d.level * (d.x + 2)).dropna()
+    res = fit("y ~ level + built + x | firm", data, "linear")
+    original, loaded = (
+        result.bias_corrected("robust", **DRAWS).params
+        for result in (res, pickle.loads(pickle.dumps(res)))
+    )
+    assert_allclose(loaded, original)
