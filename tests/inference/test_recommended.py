@@ -53,7 +53,7 @@ def test_the_choice_ignores_the_seed_and_the_units():
 
 def test_unsettled_coefficients_widen_the_interval_and_mark_the_table():
     data = smooth_factors(0)
-    with only_cautioned("unsettled slopes"):
+    with only_cautioned("most factors"), only_cautioned("unsettled slopes"):
         res = fit("y ~ x | firm + year + factors(robust)", data, "linear", max_factors=1)
     fixed = fit("y ~ x | firm + year + factors(1)", data, "linear")
     with ignoring(ife.IFEWarning):

@@ -91,6 +91,9 @@ def test_the_jackknife_is_close_to_refits_without_each_cluster(family, name):
     def fitted(rows, **more):
         return study(data[rows], FORMULA + terms, family=family).fit(**options, **more)
 
+    if family == "poisson":  # a count's standard error is the one at a ratio of one
+        imputed = fitted(data.firm > 0, inference=None).counterfactual[data.policy].sum()
+        data.loc[data.policy, "y"] *= imputed / data.y[data.policy].sum()
     att = fitted(data.firm > 0)
     refits = pd.DataFrame(
         [
