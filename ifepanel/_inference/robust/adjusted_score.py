@@ -12,6 +12,7 @@ uncorrected estimate in the direction of the correction.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -240,10 +241,10 @@ class Root:
 def _walk_to_root(score: AdjustedScore, reps: int) -> Root:
     """Step along the path until the gap changes sign, and then apply false position."""
     theta = score.refitter.theta
-    start = current = below = nearest = score.evaluate(theta.coefficients, theta, reps)
+    start = current = below = score.evaluate(theta.coefficients, theta, reps)
     start.pass_through.require_match()
     path, slope, above = Path.starting_at(start), 1.0, None
-    first_gap = path.gap(start)
+    first_gap, visited = path.gap(start), [start]
     for _ in range(_MAX_STEPS):
         if abs(gap := path.gap(current)) < ROBUST.root_tolerance:
             break
@@ -262,15 +263,20 @@ def _walk_to_root(score: AdjustedScore, reps: int) -> Root:
             break
         slope, current = path.slope(current, following), following
         below, above = (current, above) if path.gap(current) > 0 else (below, current)
-        nearest = min(nearest, current, key=lambda point: abs(path.gap(point)))
+        visited.append(current)
+    nearest = min(visited, key=lambda point: abs(path.gap(point)))
     exists = above is not None or abs(path.gap(nearest)) < ROBUST.root_tolerance
-    # The binding function flattens further on, so the slope is measured on that side.
+    # The binding function usually flattens further on, so the slope is measured on that side.
     distance = ROBUST.dynamic_slope_distance / np.clip(slope, 0.5, 1)
-    try:
+    with contextlib.suppress(CannotSimulate):
         further = score.evaluate(path.moved(nearest, distance), nearest.theta, reps)
-    except CannotSimulate:
-        return Root(nearest, path, exists, slope)
-    return Root(nearest, path, exists, path.slope(nearest, further))
+        slope = path.slope(nearest, further)
+    # With entity trends it is flat around a unit root and steep beyond, where the root can lie.
+    if any(effect.side == "entity" for effect in score.sample.panel.absorbed):
+        for point in visited:
+            if path.position(nearest) - path.position(point) > ROBUST.slope_distance:
+                slope = min(slope, path.slope(point, nearest))
+    return Root(nearest, path, exists, slope)
 
 
 def find_root(score: AdjustedScore, reps: int, most_reps: int) -> Root:
