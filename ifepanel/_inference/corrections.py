@@ -13,6 +13,7 @@ from ifepanel._inference import split_panel
 from ifepanel._inference.bootstrap.intervals import Transform, check_transform, reflect
 from ifepanel._inference.bootstrap.parametric import REPS, BootstrapOptions, cached_or_new_draws
 from ifepanel._inference.covariance.sandwich import covariance, zero_by_construction
+from ifepanel._inference.dummy_terms import dummy_terms_cautions
 from ifepanel._inference.partial_effects.averages import (
     effect_errors,
     effects_of,
@@ -203,7 +204,7 @@ def _plug_in_cautions(fitted: Fitted, correction: Correction) -> list[Caution]:
             '"robust" correction.'
         )
         cautions.append(caution("feedback", message))
-    return cautions
+    return cautions + dummy_terms_cautions(sample)
 
 
 def _coefficient_covariance(fitted: Fitted, linearization: Linearization) -> Array:

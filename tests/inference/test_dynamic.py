@@ -278,3 +278,31 @@ def test_the_diagnosis_looks_past_a_lowered_max_factors():
         res = model("y ~ x | factors(robust)", data, "linear", **ids).fit(max_factors=1)
     assert "most factors" in kinds(res)
     assert res.diagnose(reps=19, rng=0).summary_frame().loc["leftover factor"].iloc[0] == 3
+
+
+def test_with_entity_trends_an_explosive_root_is_never_reported_as_precise():
+    """The adjusted score is flat from about 0.8 to 1.1, and can first reach zero beyond that."""
+    explosive = 0
+    for seed in range(12):
+        with ignoring(ife.IFEWarning):
+            res = fit("y ~ lag(y) | firm[year]", dynamic(40, 12, 0.9, seed=seed), "linear")
+            final = res.bias_corrected("robust", **DRAWS)
+        if final.params.iloc[0] > 1.05:
+            explosive += 1
+            assert final.conf_int().iloc[0, 0] < 0.9
+    assert explosive
+
+
+@pytest.mark.parametrize("method", ["robust", "analytical"])
+@pytest.mark.parametrize("terms", ["C(firm) | year", "C(firm):year | firm + year"])
+def test_fixed_effects_before_the_bar_get_a_warning(terms, method):
+    with ignoring(ife.IFEWarning):
+        res = fit(f"y ~ lag(y) + {terms}", dynamic(40, 10, 0.5), "linear")
+        final = res.bias_corrected(method, **(DRAWS if method == "robust" else {}))
+    assert "dummy variables" in kinds(final)
+
+
+def test_period_dummies_beside_a_lag_get_no_warning():
+    with ignoring():
+        res = fit("y ~ lag(y) + C(year) | firm", dynamic(40, 16, 0.5), "linear")
+    assert not res.bias_corrected("robust", **DRAWS).cautions

@@ -11,6 +11,7 @@ from ifepanel._arrays import Array
 from ifepanel._inference.analytical import AnalyticalBias
 from ifepanel._inference.covariance.cluster_jackknife import grouped_jackknife
 from ifepanel._inference.covariance.options import few_clusters_caution, read_clusters
+from ifepanel._inference.dummy_terms import dummy_terms_cautions
 from ifepanel._inference.partial_effects.averages import point_estimate, total_weight
 from ifepanel._inference.partial_effects.definitions import Effects, expand_sums
 from ifepanel._inference.partial_effects.identification import design_effects
@@ -153,9 +154,8 @@ def _thin_regressor_caution(names: list[str], debiased: Debiased, cov: Array) ->
     what = "estimate" if np.isnan(debiased.coefficients).any() else "standard error"
     message = (
         f"There is no robust {what} for {listed(np.array(names)[not_estimable])}: too few "
-        "clusters or outcomes identify it, so some refits cannot estimate it. The other "
-        "coefficients are not affected. Merge rare categories, or use IFETreatment for the effect "
-        "of a policy."
+        "clusters or outcomes identify it, so some refits cannot estimate it. Merge rare "
+        "categories, or use IFETreatment for the effect of a policy."
     )
     return [caution("thin regressor", message)]
 
@@ -244,6 +244,8 @@ def _estimate(fitted: Fitted, plan: Plan, workers: Workers, custom: Custom | Non
         too_small = size_cautions(fitted.sample, settings.rank)
         warn_of(too_small)
         cautions += too_small
+    if debiased.method != "indirect inference":  # that one refits every coefficient
+        cautions += dummy_terms_cautions(fitted.sample)
     cautions += _long_horizon_caution(fitted.sample, debiased)
     cautions += unmodelled_feedback(fitted.sample, linearization)
     cautions += few_clusters_caution(linearization, clusters.groups, names, cov)
