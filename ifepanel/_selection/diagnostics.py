@@ -47,6 +47,10 @@ _USE_ROBUST = (
     "The default standard errors and the parametric bootstrap do not allow for this. Use "
     'bias_corrected("robust").'
 )
+_ADD_A_LAG = (
+    "The lagged outcome is then not predetermined, which no correction allows for. Add another "
+    "lag of the outcome."
+)
 
 
 @dataclass(frozen=True)
@@ -121,7 +125,8 @@ def _residual_checks(fitted: Fitted, refitter: Refitter, options: SelectOptions)
             "of independent simulated outcomes"
         )
         alarm = abs(z_scores[0]) > _Z_THRESHOLD
-        serial = _check("serial correlation", observed[0], expected[0], alarm, detail, _USE_ROBUST)
+        advice = _ADD_A_LAG if sample.dynamic else _USE_ROBUST
+        serial = _check("serial correlation", observed[0], expected[0], alarm, detail, advice)
     if panel.family.binary:
         return [
             serial,
