@@ -16,7 +16,7 @@ from ifepanel._input.data.ids import locate
 from ifepanel._input.design.coding import code_term, learn_design
 from ifepanel._input.design.recipe import Design, Factor
 from ifepanel._input.design.redundancy import without_redundant
-from ifepanel._input.feedback.detection import find_feedback
+from ifepanel._input.feedback.detection import find_feedback, find_unordered_feedback
 from ifepanel._input.feedback.rules import Feedback, clocks
 from ifepanel._input.request import Request, check_exposure
 from ifepanel._input.rows import (
@@ -210,7 +210,10 @@ def _detect_feedback(request: Request, rows: Rows, calendar: Calendar | None) ->
         if values.size == len(values) and name in request.factors
     }
     variables = {name: rows.data[name].iloc[order] for name in names}
-    return find_feedback(panel, times, request.lags, request.outcome, variables, terms)
+    rules = find_feedback(panel, times, request.lags, request.outcome, variables, terms)
+    if calendar is None and not rules:  # the rows need not be in the order of time either
+        return find_unordered_feedback(panel, variables)
+    return rules
 
 
 def _labelled_sample(

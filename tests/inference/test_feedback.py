@@ -377,3 +377,29 @@ def test_a_saved_fit_keeps_the_rule_of_a_recentred_interaction():
         for result in (res, pickle.loads(pickle.dumps(res)))
     )
     assert_allclose(loaded, original)
+
+
+@pytest.mark.parametrize("n_periods", [12, 16, 24])
+@pytest.mark.parametrize("memory", [lambda y: y.expanding(), lambda y: y.ewm(alpha=0.1)])
+def test_a_mean_of_all_earlier_outcomes_gets_a_warning(memory, n_periods):
+    data = autoregression(200, n_periods, 0.0)
+    data["past"] = data.groupby("firm").y.transform(lambda y: memory(y.shift()).mean())
+    with only_cautioned("feedback", "past"):
+        robust("y ~ past", data)
+
+
+def test_a_rounded_moving_average_is_simulated():
+    data = autoregression(200, 16, 0.0)
+    data["past"] = data.groupby("firm").y.transform(lambda y: y.shift().rolling(5).mean()).round(1)
+    res = robust("y ~ past", data)
+    assert res.correction_details["method"] == "adjusted score"
+    assert abs(res.params.iloc[0]) < 2.5 * res.bse.iloc[0] < -res.uncorrected_params.iloc[0]
+
+
+def test_a_lag_is_found_where_neither_the_periods_nor_the_rows_are_in_order():
+    data = autoregression(60, 12, 0.5)
+    data["baseline"] = data.groupby("firm").y.transform("first") * (data.year - 1989)
+    data = data.assign(year="wave" + (data.year - 1989).astype(str)).sample(frac=1, random_state=0)
+    with pytest.raises(ValueError, match="'level' needs the periods in their true order"):
+        robust("y ~ level", data)
+    assert not model("y ~ baseline + x | firm", data, "linear")._sample.feedback

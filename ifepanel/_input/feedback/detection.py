@@ -290,6 +290,24 @@ def _follows_the_disturbances(
     return bool(without - with_disturbances > (0.1 + by_chance) * without + 1e-10 * target @ target)
 
 
+def _best_filter(
+    history: _History, values: Array, links: list[str], rows: Array
+) -> tuple[str, Array, bool] | None:
+    """Return the link and coefficients of the filter that fits a variable, and if it is complete.
+
+    A moving average fits far better with its last lag than without. If the fit only improves by
+    degrees, as for the mean of all earlier outcomes, then the filter cuts off a longer memory.
+    """
+    best, needed, shares = None, _UNEXPLAINED, {}
+    for (n_lags, carries), link in itertools.product(_FILTERS, links):
+        (share,), (fit,) = _fit_filter(history, values, link, (n_lags, carries), rows)
+        shares[n_lags, carries, link] = share
+        if share < needed:
+            best = link, fit, n_lags < 3 or share < shares[n_lags - 1, False, link] / 4
+            needed = share / 4 - 1e-8  # a longer filter has to fit far better
+    return best
+
+
 def _filters(history: _History, data: Variables, regressors: Variables) -> Iterator[Feedback]:
     """Find differences, moving averages, running totals, and lags that are only nearly exact."""
     panel, names = history.panel, list(data)
@@ -311,23 +329,18 @@ def _filters(history: _History, data: Variables, regressors: Variables) -> Itera
     is_candidate = np.min(screened, axis=0) < _UNEXPLAINED_IN_SCREENING
     exogenous = set(itertools.compress(names, ~is_candidate))
     for j in np.flatnonzero(is_candidate).tolist():
-        best: tuple[float, str, Array] | None = None
-        for shape, link in itertools.product(_FILTERS, links):
-            (share,), (fit,) = _fit_filter(history, values[[j]], link, shape, fitting_rows)
-            # A longer filter has to fit far better.
-            if share < (_UNEXPLAINED if best is None else best[0] / 4 - 1e-8):
-                best = share, link, fit
-        if best is None:
+        if (best := _best_filter(history, values[[j]], links, fitting_rows)) is None:
             continue
-        _, link, (*lag_coefficients, carry) = best
+        link, (*lag_coefficients, carry), is_complete = best
         parts = _split_outcome(history, link, regressors, exogenous, fitting_rows)
         n_lags = len(lag_coefficients)
         if _follows_the_disturbances(history, data[names[j]], parts, n_lags, fitting_rows):
             first = int(np.argmax(np.abs(lag_coefficients) > 0.05 * np.abs(lag_coefficients).max()))
             coefficients = tuple(map(_rounded, lag_coefficients[first:]))
-            yield history.feedback(
+            rule = history.feedback(
                 names[j], first + 1, link, coefficients=coefficients, carry=_rounded(carry)
             )
+            yield rule if is_complete else replace(rule, link=None)
 
 
 def _interaction_terms(targets: Array, lagged: Array, other: Array) -> Array:
@@ -470,6 +483,36 @@ def _detect_from_values(
         if link != INTERPOLATED and multipliers:
             search(_products, multipliers, k, link)
     search(_filters, multipliers)
+    return rules
+
+
+def find_unordered_feedback(panel: Panel, data: Columns) -> list[Feedback]:
+    """Find lags without any order of the periods: each period follows another one's outcomes."""
+    rows = panel.entity < _SCREENING_ROWS[0] * 5
+
+    def by_period(values: Array) -> Array:
+        table = np.full((panel.n_periods, panel.entity[rows].max() + 1), np.nan)
+        table[panel.time[rows], panel.entity[rows]] = values[rows]
+        return table
+
+    def follows(values: Array, outcomes: Array) -> bool:
+        order = np.argsort(outcomes, kind="stable")
+        order = order[~np.isnan(values + outcomes)[order]]
+        return (
+            _log_orderings(values[order]) > _LOG_ODDS_AGAINST_CHANCE
+            and _turning_points(values[None, order], outcomes[order])[0] == 0
+        )
+
+    outcomes, rules = by_period(panel.y), []
+    fullest = np.argsort(np.isnan(outcomes).sum(axis=1), kind="stable")[:4]
+    for name in (name for name, column in data.items() if is_numeric(column)):
+        table, sources = by_period(data[name].to_numpy(float)), set()
+        for period in fullest:
+            matches = np.flatnonzero([follows(table[period], other) for other in outcomes])
+            if len(matches) == 1 and matches[0] != period:
+                sources.add(matches[0])
+        if len(sources) > 1:  # a single source is a baseline
+            rules.append(Feedback(name, 1, clock="rows"))
     return rules
 
 
