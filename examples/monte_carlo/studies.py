@@ -236,7 +236,7 @@ STUDIES = {
         [{"panel": n, "held_out": design.held_out} for n, design in BENCHMARKS.items()],
         500,
         39,
-        20,
+        24,
     ),
     "policies": Study(
         partial(policies.placebo_policy, ["Recommended", "Two-way"]), ASSIGNMENTS, 400, 39, 21

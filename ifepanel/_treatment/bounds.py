@@ -17,6 +17,7 @@ import pandas as pd
 
 from ifepanel._arrays import Array
 from ifepanel._messages import Caution, check_number, counted, listed, warn_not_converged
+from ifepanel._panel import Panel
 from ifepanel._present import treatment_plots
 from ifepanel._present.summary import Summary, figures_table
 from ifepanel._saving import Savable
@@ -30,20 +31,32 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def _room_to_backdate(panel: Panel, latest_onset: Array) -> Array:
+    """Return by how many periods before ``latest_onset`` each entity's backdating can begin.
+
+    It leaves at least half the history that the latest one does: with far less, the estimator is
+    a different one, whose error says little of the real one's. The result is negative for an
+    entity whose history is too short even for the latest backdating.
+    """
+    history = np.bincount(panel.entity, panel.time < latest_onset[panel.entity]).astype(int)
+    kept = np.maximum(TREATMENT.backdating_history, -(-history // 2))
+    first_rows = np.searchsorted(panel.entity, np.arange(panel.n_entities))
+    last_kept = panel.time[first_rows + np.clip(history, 1, kept) - 1]
+    return np.where(history >= kept, latest_onset - last_kept - 1, -1)
+
+
 def _backdated_effects(
     analysis: Analysis, target: Target, count: int
 ) -> tuple[Array, Array, list[str]]:
     """Return the further periods that each backdating goes back, its estimates, and any notes."""
     panel, treated = analysis.sample.panel, analysis.schedule.treated
-    entity, history = panel.entity[target.rows], TREATMENT.backdating_history
+    entity = panel.entity[target.rows]
     first = np.full(panel.n_entities, panel.n_periods)
     last = np.full(panel.n_entities, -1)
     np.minimum.at(first, panel.entity[treated], panel.time[treated])
     np.maximum.at(last, entity, panel.time[target.rows])
-    first_rows = np.searchsorted(panel.entity, np.arange(panel.n_entities))
-    earliest = panel.time[np.minimum(first_rows + history - 1, len(treated) - 1)] + 1
     length = last - first + 1
-    slack = np.where(np.bincount(panel.entity) > history, first - length - earliest, -1)
+    slack = _room_to_backdate(panel, first - length)
     possible = slack[entity] >= 0
     weights = panel.weighted(np.ones(len(treated)))[target.rows]
     totals = np.bincount(target.numbers, weights, count)
@@ -52,9 +65,9 @@ def _backdated_effects(
     if not possible.any():
         raise ValueError(
             "There are too few untreated periods to backdate the treatment: an entity needs as "
-            f"many as it has treated ones, and {history} more, which holds for only "
-            f"{shares.max():.0%} of the treated rows. Bound a shorter horizon, as in by('event', "
-            "window=(0, 2), bins=[0]).bounds()."
+            f"many as it has treated ones, and {TREATMENT.backdating_history} more, which holds "
+            f"for only {shares.max():.0%} of the treated rows. Bound a shorter horizon, as in "
+            "by('event', window=(0, 2), bins=[0]).bounds()."
         )
     most = int(np.median(slack[entity[possible]]))
     extras = np.unique(np.linspace(0, most, TREATMENT.backdatings).round().astype(int))

@@ -462,9 +462,10 @@ class TreatmentResults(Reported):
         Notes
         -----
         The treatment is moved back into the untreated periods at its full length, at up to five
-        starts that leave five periods before it. The usual interval is widened at each end by the
-        magnitude times the largest absolute estimate. That estimate is noisy, so the result is
-        conservative. It is not the conditional interval of Rambachan and Roth (2023).
+        starts. Each leaves at least five periods before it, and half as many as the latest one.
+        The usual interval is widened at each end by the magnitude times the largest absolute
+        estimate. That estimate is noisy, so the result is conservative. It is not the conditional
+        interval of Rambachan and Roth (2023).
 
         References
         ----------

@@ -175,6 +175,14 @@ def test_bounds_widen_by_the_largest_backdated_effect(one):
         study(data[data.year > 1997]).fit().bounds()
 
 
+def test_backdating_keeps_half_of_a_long_history():
+    data = ife.datasets.simulate(20, 30, family="linear", n_factors=0, rng=0)
+    data = data.rename(columns={"entity": "firm", "time": "year"})
+    data["policy"] = (data.firm == 1) & (data.year > data.year.max() - 3)
+    # The latest backdating leaves 24 periods, so the earliest leaves 12.
+    assert study(data).fit(reps=19).bounds().backdated.index.tolist() == [0, 3, 6, 9, 12]
+
+
 def test_placebo_paths_equal_refits(one):
     data, att = one
     paths, late, ratios = att.placebo_paths(), data.year >= 2005, {}
