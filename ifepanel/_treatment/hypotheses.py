@@ -19,6 +19,10 @@ from ifepanel._treatment.records import Averages
 _DRAWS, _MOST_SIMULATED = 20_000, 200
 
 
+def _is_near(year: int, labels: list[str]) -> bool:
+    return min(abs(year - float(label)) for label in labels) <= 100
+
+
 def _labels_in_text(text: str, averages: Averages) -> str:
     """Replace each label in a hypothesis by a name that patsy can read."""
     labels = [str(name) for name in averages.estimate.names]
@@ -45,6 +49,12 @@ def _labels_in_text(text: str, averages: Averages) -> str:
         raise ValueError(
             f"In {text!r} the numbers can be labels or constants. Write a label as {by}[{last}], "
             f"as in '{by}[{last}] - {by}[{first}] = 0'."
+        )
+    numbers = re.findall(r"(?<![\w.])\d{4}(?![\w.])", text) if are_years else []
+    if absent := [n for n in numbers if n not in place and _is_near(int(n), labels)]:
+        raise ValueError(
+            f"In {text!r}, {absent[0]} looks like a label, but the estimates are "
+            f"{listed(labels, 20)}. If it is a constant, write it as {absent[0]}.0."
         )
     return bare.sub(lambda m: f"_b{place[m[1]]}_", text)
 
