@@ -16,13 +16,13 @@ from ifepanel._treatment.schedule import ever
 
 
 def targets_of(analysis: Analysis, averages: Averages) -> list[Target]:
-    if averages.targets is not None:
-        return averages.targets
     if averages.kind in ("covariates", "derived", "cumulative"):
         raise ValueError(
             "This needs averages of gaps, which coefficients and derived or cumulative results are "
             "not. Call it on the ATT, or on the results of by()."
         )
+    if averages.targets is not None:
+        return averages.targets
     if averages.kind != "att":
         raise ValueError("These results were saved before version 0.4. Compute them again.")
     rows = np.flatnonzero(analysis.schedule.treated)

@@ -259,6 +259,5 @@ def cumulative(averages: Averages) -> Averages:
         figures=summed,
         placebos=placebos,
         methods=methods,
-        targets=None,
     )
     return annotated(accumulated, notes, cautions)

@@ -88,7 +88,6 @@ def derived(averages: Averages, functions: Mapping[str, Callable[[pd.Series], fl
         methods=[averages.methods[j] for j in np.abs(gradients).argmax(axis=1)],
         by=None,
         placebos=None,
-        targets=None,
     )
 
 
