@@ -420,6 +420,19 @@ def covariate_uncertainty(analysis: Analysis) -> Uncertainty:
         "The untreated rows do not identify the coefficient of {}, so it has no standard error."
     )
     result.warn("unidentified", response.unidentified, names, message)
+    if analysis.tuning or (analysis.settings.rank and analysis.sample.panel.family.bounded):
+        cause = (
+            "The recommended estimator shrinks its factors, so a regressor that is correlated with "
+            "them takes up part of their effect."
+            if analysis.tuning
+            else "With factors, a logit or probit has a large incidental-parameter bias."
+        )
+        message = (
+            f"The coefficient of {{}} serves the imputation, and can be biased. {cause} To "
+            "interpret it, fit the formula to the untreated rows as an ordinary model, and use "
+            "bias_corrected('robust')."
+        )
+        result.warn("biased coefficients", ~response.unidentified, names, message)
     result.notes.append(
         f"Jackknife standard errors leave out each cluster of {analysis.inference.cluster_name} in "
         "turn, to first order. The coefficients are not corrected for incidental-parameter bias."

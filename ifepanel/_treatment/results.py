@@ -58,11 +58,10 @@ class TreatmentResults(Reported):
         Whether the fits reached an optimum.
     """
 
-    _subject = "effect"
-
     def __init__(self, analysis: Analysis | None, averages: Averages) -> None:
         estimate = averages.estimate
         super().__init__(Named(averages.outcome, estimate.names), estimate)
+        self._subject = "coef" if averages.kind == "covariates" else "effect"
         self._stored_analysis, self._averages = analysis, averages
         self._source: pd.DataFrame | None = None
         self._workers = Workers()

@@ -337,3 +337,29 @@ def test_a_subset_does_not_turn_an_onset_of_zero_into_never():
     with ignoring(ife.IFEWarning):
         att = study(data, "y ~ 0 | firm + year", **options).fit(inference=None)
     assert att.params["ATT"] == pytest.approx(3.0)
+
+
+def test_sums_and_functions_of_a_balanced_sample_draw_its_entities(att):
+    balanced = att.by("event", window=(0, 4), balanced=True)
+    expected = balanced.plot("counterfactual").lines[0].get_ydata()
+    assert not np.allclose(expected[:3], att.plot("counterfactual").lines[0].get_ydata()[:3])
+    for other in (balanced.cumulative(), balanced.derived({"change": lambda b: b[1] - b[0]})):
+        assert_allclose(other.plot("counterfactual").lines[0].get_ydata(), expected)
+        with pytest.raises(ValueError, match="needs averages of gaps"):
+            other.bounds()
+    pyplot.close("all")
+
+
+def test_a_year_without_an_estimate_is_not_read_as_a_constant(att):
+    cohorts = att.by("cohort")
+    with pytest.raises(ValueError, match="2003 looks like a label"):
+        cohorts.t_test("2002 = 2003")
+    statistic = (cohorts.params[2002] - 2003) / cohorts.bse[2002]
+    assert_allclose(cohorts.t_test("2002 = 2003.0").tvalue, statistic)
+
+
+def test_coefficients_beside_shrunken_factors_carry_a_warning(data, att):
+    assert not att.covariates().cautions
+    with cautioned("biased coefficients"):
+        coefficients = study(data, FORMULA + " + factors(robust)").fit(reps=19).covariates()
+    assert coefficients.diagnostics.warned.all()
