@@ -42,6 +42,12 @@ class TreatmentConstants:
     # Where the controls cause this share of the working variance, the placebos' variance is at
     # least the working one, calibrated to the donors' gaps.
     large_control_share: float = 0.25
+    # An estimate is compared with this many placebo assignments if its coefficients' noise exceeds
+    # the small share of its variance. It gets a warning if, in the treated clusters, that share
+    # exceeds the placebos' by the large one.
+    compared_assignments: int = 5
+    small_extrapolation: float = 0.05
+    large_extrapolation: float = 0.2
     # Placebos keep to the treated rows' subgroups, if this share of the clusters has each.
     shared_subgroups: float = 0.7
     # A donor counts if it is observed in periods that hold this share of the estimate's weight.

@@ -61,5 +61,6 @@ def placebo_correlations(
     size = min(len(complete), placebos.n_donors[among].min(initial=len(complete)))
     incomplete_share = 1 - len(complete) / len(errors)
     weight = size / (size + 1 + incomplete_share * (10 + among.sum() / 2))
-    weight /= placebos.inflation[among].max() ** 2  # the placebos lack the coefficients' noise
+    # The placebos lack the noise that the coefficients add, and have that which they absorb.
+    weight /= np.maximum(placebos.inflation, 1 / placebos.inflation)[among].max() ** 2
     return weight * of_placebos + (1 - weight) * working[square]

@@ -30,6 +30,12 @@ from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.working_covariance import WorkingCovariance
 
 JACKKNIFE, PLACEBO, WORKING, NONE = "jackknife", "placebo", "working covariance", "none"
+_UNLIKE_PLACEBOS = (
+    "In {}, the treated clusters have a regressor or an effect that the placebos lack, such as "
+    "their group's level or trend. A covariance model adjusts the standard error for that, and it "
+    "can be far too large. Give every entity a level or a trend instead, as in '| state + year' or "
+    "'| state[year] + year'."
+)
 
 
 @dataclass
@@ -371,6 +377,7 @@ def uncertainty(
         result.notes.append(_placebo_note(placebos, among, analysis.inference.cluster_name))
         result.notes += _partly_treated_note(analysis)
         _check_refits(result, placebos, analysis)
+        result.warn("unlike placebos", among & placebos.is_unlike, names, _UNLIKE_PLACEBOS)
     if (among := methods == WORKING).any():
         df[among] = np.clip(profiler.figure("effective_controls")[among] - 1, 2, 20)
         variances[among & (not profiler.working.is_measured)] = np.nan

@@ -9,6 +9,7 @@ ratio of their standard deviations under the working covariance (Ferman and Pint
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from ifepanel._simulation.parallel import Workers, run_batches
 from ifepanel._treatment.assignment import Assignments, Matcher, donor_clusters, draw_assignments
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.cross_validation import Tuning
-from ifepanel._treatment.extrapolation import coefficient_inflation
+from ifepanel._treatment.extrapolation import measure_extrapolation
 from ifepanel._treatment.fitting import impute_placebo
 from ifepanel._treatment.imputation import Estimator, Imputer
 from ifepanel._treatment.linearization import Profiler
@@ -106,14 +107,33 @@ def _as_variances(parts: _Parts, gaps: Array, drift: Array, *sizes: Array) -> Ar
     return np.array([gaps, drift, *np.sum(by_component, axis=1), *by_component[0]])
 
 
-def _refit_contrast(job: _Job, imputer: Imputer, parts: _Parts, number: int) -> tuple[Array, bool]:
-    """Return each part's measurements in each of a refit's assignments, and convergence."""
-    (treated, donors), contrast, working = job.refits[number], parts.contrast, job.working
+def _assign(job: _Job, parts: _Parts, number: int) -> tuple[Array, Array, Array, Array]:
+    """Return a refit's averaged rows and their parts, and mask its placebo and its absent rows."""
+    treated, donors = job.refits[number]
     rng = np.random.default_rng([job.seed, number])
     rows, matches = parts.matcher.match(np.tile(treated, len(donors)), donors.ravel(), rng)
     placebo, absent = parts.matcher.masks(rows, matches)
     of_row = np.where(matches >= 0, parts.of_row[matches], -1)
-    rows, of_row = rows[of_row >= 0], of_row[of_row >= 0]
+    return rows[of_row >= 0], of_row[of_row >= 0], placebo, absent
+
+
+def _placebo_contrasts(job: _Job, n_refits: int) -> Iterator[Contrast]:
+    """Yield the averages of the first assignment in each of the first refits, without a refit."""
+    panel, clusters = job.working.panel, job.working.clusters
+    for parts, number in itertools.product(job.parts, range(min(n_refits, len(job.refits)))):
+        rows, of_row, placebo, absent = _assign(job, parts, number)
+        if (kept := np.isin(clusters[rows], job.refits[number][1][0])).any():
+            rows, numbers = rows[kept], parts.number[of_row[kept]]
+            weights = panel.weighted(np.ones(len(clusters)))[rows]
+            shares = weights / np.bincount(numbers, weights)[numbers]
+            hidden = parts.contrast.hidden | absent | placebo
+            yield Contrast(hidden, parts.contrast.fit, rows, numbers, shares)
+
+
+def _refit_contrast(job: _Job, imputer: Imputer, parts: _Parts, number: int) -> tuple[Array, bool]:
+    """Return each part's measurements in each of a refit's assignments, and convergence."""
+    donors, contrast, working = job.refits[number][1], parts.contrast, job.working
+    rows, of_row, placebo, absent = _assign(job, parts, number)
     measured = np.full((4 + len(working.components), len(donors), len(parts.share)), np.nan)
     if not len(rows):
         return measured, True
@@ -144,7 +164,8 @@ class Placebos:
     variance that the treated clusters' own gaps determine. ``complete`` marks the errors in which
     no donor is missing. ``composition`` is proportional to the working components' shares in the
     treated clusters' variance, and in the donors'. The errors' variance has been multiplied by
-    ``inflation`` for the noise of the coefficients.
+    ``inflation`` for the noise of the coefficients, and ``is_unlike`` marks the estimates in which
+    the treated clusters have a regressor or an effect that the donors lack.
     """
 
     errors: Array
@@ -155,6 +176,7 @@ class Placebos:
     spread_share: Array
     composition: Array
     inflation: Array
+    is_unlike: Array
     converged: Array
 
 
@@ -347,10 +369,17 @@ def placebo_errors(
     scaled = _scaled_errors(measured, signs, number, share, of_controls)
     # The donors can have better controls than the treated, as when those fill most of one region.
     rests_on_controls = of_controls > TREATMENT.large_control_share * profiler.figure("variance")
-    inflation = coefficient_inflation(analysis, contrasts, working, wanted)
+    inflation, is_unlike = measure_extrapolation(
+        analysis,
+        [parts.contrast for parts in all_parts],
+        _placebo_contrasts(job, TREATMENT.compared_assignments * n_batches),
+        working,
+        wanted,
+    )
     return Placebos(
         errors=scaled.errors * np.sqrt(inflation),
         inflation=inflation,
+        is_unlike=is_unlike,
         composition=scaled.composition,
         complete=scaled.complete,
         least_variance=np.where(rests_on_controls, scaled.implied_variance, 0.0),

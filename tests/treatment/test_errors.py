@@ -192,9 +192,34 @@ def test_placebos_allow_for_a_trend_that_only_the_treated_determine():
     firm, year = np.indices((40, 12)).reshape(2, -1)
     data = pd.DataFrame({"firm": firm, "year": year, "policy": (firm < 4) & (year >= 6)})
     data["trend"] = (firm < 4) * year
-    found = mean_error(lambda rng: data.assign(y=rng.normal(size=480)), "y ~ trend | firm + year")
+    with cautioned("unlike placebos"):
+        found = mean_error(
+            lambda rng: data.assign(y=rng.normal(size=480)), "y ~ trend | firm + year"
+        )
     extrapolation = 6**2 / 17.5  # six periods ahead, over the squares of six periods
     assert 0.8 < found / np.sqrt((2 / 6 + extrapolation) * (1 / 4 + 1 / 36)) < 1.5
+
+
+@pytest.mark.parametrize("formula", ["y ~ group | year", "y ~ 0 | group + year"])
+def test_placebos_allow_for_a_level_that_only_the_treated_have(formula):
+    firm, year = np.indices((40, 12)).reshape(2, -1)
+    data = pd.DataFrame({"firm": firm, "year": year, "policy": (firm < 2) & (year >= 6)})
+    data["group"] = 1 * (firm < 2)
+
+    def simulate(rng):
+        return data.assign(y=5 * rng.normal(size=40)[firm] + rng.normal(size=480))
+
+    with cautioned("unlike placebos"):
+        found = mean_error(simulate, formula)
+    assert 0.8 < found / np.sqrt(2 / 6 * (1 / 2 + 1 / 38)) < 1.5
+
+
+def test_dummies_for_every_entity_give_the_standard_error_of_their_effects():
+    data = staggered(n=15, treated=2)
+    absorbed = study(data, "y ~ 0 | firm[year] + year").fit(reps=39)
+    trends = {f"trend{firm}": (data.firm == firm) * (data.year - 2000) for firm in range(100, 114)}
+    dummies = study(data.assign(**trends), f"y ~ {' + '.join(trends)} | firm + year").fit(reps=39)
+    assert_allclose(dummies.bse, absorbed.bse, rtol=0.15)
 
 
 def test_one_noisy_treated_entity_among_equal_controls():
