@@ -59,6 +59,8 @@ class TreatmentConstants:
     # Outside the jackknife, an estimate gets a warning if its rows' weights differ by this factor
     # from those of the same entities' untreated rows, relative to the controls.
     weight_jump: float = 3.0
+    # With a given number of factors, so does one whose absolute control weights sum to more.
+    largest_gross_weight: float = 3.0
     # The autocorrelations whose mixture makes the working covariance.
     autocorrelations: tuple[float, ...] = (0.0, 0.5, 0.8, 0.97)
     # An entity's own variance is shrunk as if the common one came from this many observations,

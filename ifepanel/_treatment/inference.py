@@ -312,6 +312,30 @@ def _check_weights(
     result.warn("changing weights", has_jump & (result.methods != JACKKNIFE), names, message)
 
 
+def _check_extrapolation(
+    result: Uncertainty, analysis: Analysis, contrasts: list[Contrast], names: list[Any]
+) -> None:
+    """Warn where unshrunken factors give the controls large weights of both signs."""
+    if not analysis.estimator.needed_rank:
+        return
+    panel, gross = analysis.sample.panel, np.zeros(len(names))
+    for contrast in contrasts:
+        response = response_of(analysis, contrast.fit, contrast.hidden)
+        for number, rows, shares in contrast.estimates():
+            during = np.isin(panel.time, panel.time[rows])
+            weights = np.bincount(panel.entity, response.of_average(rows, shares).weights * during)
+            # In a nonlinear model the weights also convert between the entities' scales.
+            net = abs(weights.sum()) + 1e-300 if panel.family.extremes else 1.0
+            gross[number] = np.abs(np.delete(weights, panel.entity[rows])).sum() / net
+    message = (
+        "The counterfactual of {} extrapolates from the controls: their absolute weights sum to "
+        f"as much as {gross.max():.3g}, where an average of controls has 1. If a factor is weak, "
+        "the estimate is erratic and its standard error can be far too large. Use fewer factors, "
+        "or factors(robust)."
+    )
+    result.warn("extrapolation", gross > TREATMENT.largest_gross_weight, names, message)
+
+
 def _with_profile(result: Uncertainty, profiler: Profiler, y: Array) -> Uncertainty:
     """Add the figures that results show, and a floor below which an estimate is only rounding."""
     variance = profiler.figure("variance") + 1e-300
@@ -390,6 +414,7 @@ def uncertainty(
     result.figures["df"] = df
     _check_clusters(result, analysis, names)
     _check_weights(result, analysis, contrasts, names)
+    _check_extrapolation(result, analysis, contrasts, names)
     n_donors = np.zeros(len(names), dtype=int) if placebos is None else placebos.n_donors
     _check_support(
         result, profiler, has_few_treated, n_donors, names, forced=requested == "jackknife"

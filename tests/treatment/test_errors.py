@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from causaldata import texas
-from helpers import cautioned, ignoring, public
+from helpers import allowing_cautions, cautioned, ignoring, public
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -441,3 +441,16 @@ def test_an_exposure_that_grows_only_in_the_treated_gets_a_warning():
     built = study(data, "y ~ 0 | firm + year", family="poisson", exposure="size")
     with cautioned("changing weights"):
         built.fit(reps=19)
+
+
+@pytest.mark.parametrize(("loading", "warns"), [(0.5, False), (8.0, True)])
+def test_a_counterfactual_far_outside_the_controls_gets_a_warning(loading, warns):
+    rng = np.random.default_rng(0)
+    firm, year = np.indices((30, 20)).reshape(2, -1)
+    loadings = np.append(loading, np.linspace(-2, 2, 29))
+    y = loadings[firm] * rng.normal(size=20)[year] + 0.3 * rng.normal(size=600)
+    data = pd.DataFrame({"firm": firm, "year": year, "policy": (firm == 0) & (year >= 15), "y": y})
+    with allowing_cautions("extrapolation"):
+        att = study(data, "y ~ 0 | firm + year + factors(1)").fit(factors_from="never-treated")
+    assert (att.control_weights.abs().sum() > 3) == warns
+    assert [caution.kind for caution in att.cautions] == ["extrapolation"] * warns
