@@ -14,8 +14,9 @@ from ifepanel._records.estimates import Estimate
 from ifepanel._results.describe import about_the_rows
 from ifepanel._simulation.parallel import Workers
 from ifepanel._treatment import describe
-from ifepanel._treatment.inference import Uncertainty, uncertainty
+from ifepanel._treatment.inference import uncertainty
 from ifepanel._treatment.records import Analysis, Averages, Contrast, Target
+from ifepanel._treatment.uncertainty import Uncertainty
 
 
 def contrast_of(analysis: Analysis, target: Target, hidden: Array | None = None) -> Contrast:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._treatment.averages import contrast_of
-from ifepanel._treatment.inference import response_of
 from ifepanel._treatment.records import Analysis, Averages, Target
 from ifepanel._treatment.schedule import ever
 
@@ -40,7 +39,7 @@ def implied_weights(analysis: Analysis, averages: Averages) -> tuple[pd.DataFram
     is_before = np.zeros(panel.n_periods, dtype=bool)
     for target in targets_of(analysis, averages):
         contrast = contrast_of(analysis, target)
-        response = response_of(analysis, contrast.fit, contrast.hidden)
+        response = analysis.response(contrast.fit, contrast.hidden)
         for number, rows, shares in contrast.estimates():
             weights = -response.of_average(rows, shares).weights
             averaged, during = (np.isin(codes, codes[rows]) for codes in (units, panel.time))

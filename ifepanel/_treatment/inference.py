@@ -6,72 +6,34 @@ Where too few donors exist for those, the jackknife or the working covariance st
 
 from __future__ import annotations
 
-import functools
 import itertools
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from ifepanel._arrays import Array, blanked
-from ifepanel._messages import Caution, caution, listed
+from ifepanel._messages import listed
 from ifepanel._simulation.parallel import Workers
+from ifepanel._treatment import checks
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.correlations import correlations_of, joined, placebo_correlations
 from ifepanel._treatment.cross_validation import cv_folds
 from ifepanel._treatment.fitting import impute_placebo
 from ifepanel._treatment.imputation import Blend, Imputer
-from ifepanel._treatment.influence import Response
 from ifepanel._treatment.linearization import Profiler, without_effect
 from ifepanel._treatment.placebos import Placebos, placebo_errors, winsorised
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.schedule import ever
+from ifepanel._treatment.uncertainty import JACKKNIFE, PLACEBO, WORKING, Uncertainty
 from ifepanel._treatment.working_covariance import WorkingCovariance
-
-JACKKNIFE, PLACEBO, WORKING, NONE = "jackknife", "placebo", "working covariance", "none"
-_UNLIKE_PLACEBOS = (
-    "In {}, the treated clusters have a regressor or an effect that the placebos lack, such as "
-    "their group's level or trend. A covariance model adjusts the standard error for that, and it "
-    "can be far too large. Give every entity a level or a trend instead, as in '| state + year' or "
-    "'| state[year] + year'."
-)
-
-
-@dataclass
-class Uncertainty:
-    """The covariance, and for each estimate its ``methods`` and ``figures``."""
-
-    cov: Array
-    methods: Array
-    figures: dict[str, Array]
-    notes: list[str] = field(default_factory=list)
-    cautions: list[Caution] = field(default_factory=list)
-    placebos: Array | None = None
-
-    @classmethod
-    def unknown(cls, count: int) -> Uncertainty:
-        figures = {"df": np.full(count, np.inf), "warned": np.zeros(count, dtype=bool)}
-        return cls(np.full((count, count), np.nan), np.full(count, NONE, dtype=object), figures)
-
-    def warn(self, kind: str, among: Array, names: list[Any], message: str) -> None:
-        """Record a warning about some estimates, whose names replace {} in the message."""
-        if among.any():
-            self.figures["warned"] |= among
-            which = listed(itertools.compress(names, among))
-            self.cautions.append(caution(kind, message.replace("{}", which)))
-
-
-def response_of(analysis: Analysis, fit: Blend, hidden: Array) -> Response:
-    build = functools.partial(Response, analysis.estimator, fit, hidden)
-    return analysis.cached("response", build) if fit is analysis.fit else build()
 
 
 def _fit_working_covariance(analysis: Analysis) -> WorkingCovariance:
     """Use the fit's residuals, unless its weights and its penalty distort them."""
     treated, clusters = analysis.schedule.treated, analysis.inference.clusters
     fit = Blend([analysis.base], np.ones(1)) if analysis.tuning else analysis.fit
-    leverage = response_of(analysis, fit, treated).leverage(clusters)[0]
+    leverage = analysis.response(fit, treated).leverage(clusters)[0]
     panel, steps = analysis.sample.panel, analysis.estimator.steps
     return WorkingCovariance(panel, steps, clusters, fit.mean, ~treated, leverage)
 
@@ -83,7 +45,7 @@ def _profiler(analysis: Analysis, count: int) -> Profiler:
 def _profile(analysis: Analysis, contrasts: list[Contrast], count: int) -> Profiler:
     profiler = _profiler(analysis, count)
     for contrast in contrasts:
-        response = response_of(analysis, contrast.fit, contrast.hidden)
+        response = analysis.response(contrast.fit, contrast.hidden)
         profiler.use_fit(response, contrast.fit, contrast.hidden)
         for number, rows, shares in contrast.estimates():
             profiler.add(number, response.of_average(rows, shares), rows, shares)
@@ -197,145 +159,6 @@ def _choose_methods(
     return methods
 
 
-def _check_refits(result: Uncertainty, placebos: Placebos, analysis: Analysis) -> None:
-    failed = np.count_nonzero(~placebos.converged)
-    count = len(placebos.converged)
-    report = f"{failed} of {count} placebo refits did not converge; their last iterates are used."
-    if failed and analysis.tuning:  # the penalty keeps them near their optimum
-        result.notes.append(report)
-    elif failed:
-        remedy = "factors(robust), or fewer factors" if analysis.settings.rank else "fewer effects"
-        message = (
-            f"{report} That happens when effects diverge, and makes the standard errors "
-            f"unreliable. Use {remedy}."
-        )
-        result.figures["warned"] |= result.methods == PLACEBO
-        result.cautions.append(caution("unstable refits", message))
-
-
-def _check_support(
-    result: Uncertainty,
-    profiler: Profiler,
-    has_few_treated: Array,
-    n_donors: Array,
-    names: list[Any],
-    *,
-    forced: bool,
-) -> None:
-    """Warn of each estimate whose clusters cannot support its standard error."""
-    controls = profiler.figure("effective_controls")
-    variance = profiler.figure("variance")
-    has_many_controls = controls >= TREATMENT.many_donors
-    # Large controls can hold most of the weight and yet little of the noise.
-    has_few_controls = (
-        np.maximum(controls, profiler.figure("controls_by_variance")) < TREATMENT.fewest_controls
-    )
-    has_few_controls &= profiler.figure("control_variance") > TREATMENT.control_share * variance
-    has_few_controls |= (
-        profiler.figure("unmeasured") > TREATMENT.control_share * variance
-    ) & ~has_many_controls
-    message = (
-        "The effective number of control clusters for {} is below "
-        f"{TREATMENT.fewest_controls:g}. Their noise is a large part of the estimate's variance "
-        "and cannot be measured well, so the standard error is unreliable. Add controls, or leave "
-        "out the periods that lack them."
-    )
-    result.warn("few controls", has_few_controls, names, message)
-    has_few_donors = (
-        (result.methods == PLACEBO) & (n_donors < TREATMENT.enough_donors) & ~has_few_controls
-    )
-    message = (
-        "The standard error of {} rests on placebos in only "
-        f"{n_donors[has_few_donors].max(initial=0)} control clusters, so it is imprecise. Add "
-        "controls if you can."
-    )
-    result.warn("few controls", has_few_donors, names, message)
-    unsupported = (
-        has_few_treated
-        & (result.methods != PLACEBO)
-        & (forced | ~has_many_controls)
-        & ~has_few_controls
-    )
-    remedy = (
-        "Use inference='auto'."
-        if forced
-        else "Placebo inference would hold, but needs more never-treated clusters."
-    )
-    message = (
-        "There are too few treated clusters for {}, so the jackknife does not hold and the "
-        f"standard error is unreliable or missing. {remedy}"
-    )
-    result.warn(
-        "few clusters", unsupported | (has_few_treated & has_few_controls & forced), names, message
-    )
-    if not profiler.working.is_measured:
-        message = (
-            "No standard error could be computed for {}: the untreated rows are too few to measure "
-            "the noise. Add controls or periods."
-        )
-        result.warn("no variance", result.methods == WORKING, names, message)
-
-
-def _check_clusters(result: Uncertainty, analysis: Analysis, names: list[Any]) -> None:
-    """Warn where the rows of repeated cross sections are taken as independent."""
-    panel, clusters = analysis.sample.panel, analysis.inference.clusters
-    if not panel.follows_entities and clusters.max() + 1 == panel.n_entities:
-        message = (
-            "The entities are observed about once each, and are taken as independent, so the "
-            "standard error of {} ignores shocks to their groups. Pass the level at which the "
-            "treatment is assigned as groups=."
-        )
-        result.warn("dependence", np.ones(len(names), dtype=bool), names, message)
-
-
-def _check_weights(
-    result: Uncertainty, analysis: Analysis, contrasts: list[Contrast], names: list[Any]
-) -> None:
-    """Warn where the noise in the averaged rows is judged from rows with very different weights."""
-    panel = analysis.sample.panel
-    sizes = [] if panel.weights is None else [np.log(panel.weights)]
-    sizes += [panel.offset] if panel.family.log_link and panel.offset.any() else []
-    jumps = np.zeros((len(sizes), len(names)))
-    for contrast, (jump, logs) in itertools.product(contrasts, zip(jumps, sizes, strict=True)):
-        visible = ~contrast.hidden
-        for codes in (analysis.followed_units, panel.time):
-            means = np.bincount(codes, logs * visible) / np.maximum(np.bincount(codes, visible), 1)
-            logs = logs - means[codes]
-        jump += np.bincount(contrast.numbers, contrast.shares * logs[contrast.rows], len(names))
-    message = (
-        "The weights or the exposure of the rows in {} differ by a factor of over "
-        f"{TREATMENT.weight_jump:g} from those of the same entities' untreated rows, from which "
-        "their noise is judged. The standard error is unreliable if the noise changes with them. "
-        "Use weights that the treatment does not change, or periods closer to the onset."
-    )
-    has_jump = (np.abs(jumps) > np.log(TREATMENT.weight_jump)).any(axis=0)
-    result.warn("changing weights", has_jump & (result.methods != JACKKNIFE), names, message)
-
-
-def _check_extrapolation(
-    result: Uncertainty, analysis: Analysis, contrasts: list[Contrast], names: list[Any]
-) -> None:
-    """Warn where unshrunken factors give the controls large weights of both signs."""
-    if not analysis.estimator.needed_rank:
-        return
-    panel, gross = analysis.sample.panel, np.zeros(len(names))
-    for contrast in contrasts:
-        response = response_of(analysis, contrast.fit, contrast.hidden)
-        for number, rows, shares in contrast.estimates():
-            during = np.isin(panel.time, panel.time[rows])
-            weights = np.bincount(panel.entity, response.of_average(rows, shares).weights * during)
-            # In a nonlinear model the weights also convert between the entities' scales.
-            net = abs(weights.sum()) + 1e-300 if panel.family.extremes else 1.0
-            gross[number] = np.abs(np.delete(weights, panel.entity[rows])).sum() / net
-    message = (
-        "The counterfactual of {} extrapolates from the controls: their absolute weights sum to "
-        f"as much as {gross.max():.3g}, where an average of controls has 1. If a factor is weak, "
-        "the estimate is erratic and its standard error can be far too large. Use fewer factors, "
-        "or factors(robust)."
-    )
-    result.warn("extrapolation", gross > TREATMENT.largest_gross_weight, names, message)
-
-
 def _with_profile(result: Uncertainty, profiler: Profiler, y: Array) -> Uncertainty:
     """Add the figures that results show, and a floor below which an estimate is only rounding."""
     variance = profiler.figure("variance") + 1e-300
@@ -400,8 +223,7 @@ def uncertainty(
         result.placebos = placebos.errors if among.all() else None
         result.notes.append(_placebo_note(placebos, among, analysis.inference.cluster_name))
         result.notes += _partly_treated_note(analysis)
-        _check_refits(result, placebos, analysis)
-        result.warn("unlike placebos", among & placebos.is_unlike, names, _UNLIKE_PLACEBOS)
+        checks.check_placebos(result, placebos, analysis, names)
     if (among := methods == WORKING).any():
         df[among] = np.clip(profiler.figure("effective_controls")[among] - 1, 2, 20)
         variances[among & (not profiler.working.is_measured)] = np.nan
@@ -412,11 +234,11 @@ def uncertainty(
     variances[(methods == JACKKNIFE) & (profiler.figure("n_treated") == 1)] = np.nan
     result.cov = joined(working, blocks) * np.sqrt(np.outer(variances, variances))
     result.figures["df"] = df
-    _check_clusters(result, analysis, names)
-    _check_weights(result, analysis, contrasts, names)
-    _check_extrapolation(result, analysis, contrasts, names)
+    checks.check_clusters(result, analysis, names)
+    checks.check_weights(result, analysis, contrasts, names)
+    checks.check_extrapolation(result, analysis, contrasts, names)
     n_donors = np.zeros(len(names), dtype=int) if placebos is None else placebos.n_donors
-    _check_support(
+    checks.check_support(
         result, profiler, has_few_treated, n_donors, names, forced=requested == "jackknife"
     )
     return _with_profile(result, profiler, analysis.sample.panel.y)
@@ -430,7 +252,7 @@ def covariate_uncertainty(analysis: Analysis) -> Uncertainty:
     if analysis.inference.method is None:
         return result
     profiler = _profiler(analysis, len(names))
-    response = response_of(analysis, analysis.fit, treated)
+    response = analysis.response(analysis.fit, treated)
     profiler.use_fit(response, analysis.fit, treated)
     for number, unit in enumerate(np.eye(len(names))):
         profiler.add(number, response.of_coefficients(unit), none, np.zeros(0))

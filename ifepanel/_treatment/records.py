@@ -18,6 +18,7 @@ from ifepanel._saving.schema import SCHEMA, record
 from ifepanel._treatment.cross_validation import Tuning
 from ifepanel._treatment.fitting import impute
 from ifepanel._treatment.imputation import Blend, Estimator, Imputed
+from ifepanel._treatment.influence import Response
 from ifepanel._treatment.schedule import Schedule
 
 
@@ -71,6 +72,11 @@ class Analysis:
         if key not in self.cache:
             self.cache[key] = compute()
         return self.cache[key]
+
+    def response(self, fit: Blend, hidden: Array) -> Response:
+        """Return how a fit responds to the outcomes that it sees. The main fit's is kept."""
+        build = functools.partial(Response, self.estimator, fit, hidden)
+        return self.cached("response", build) if fit is self.fit else build()
 
     def fit_hiding(self, hidden: Array) -> Blend:
         """Return the estimator's fit to the other rows; raise ValueError if they allow none."""

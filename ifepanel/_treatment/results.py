@@ -23,10 +23,10 @@ from ifepanel._treatment import describe, event_study, figures, hypotheses, ques
 from ifepanel._treatment.bounds import TreatmentBounds, find_bounds, read_magnitudes
 from ifepanel._treatment.contributions import implied_weights
 from ifepanel._treatment.event_study import LEADS, EventOptions
-from ifepanel._treatment.inference import NONE
 from ifepanel._treatment.placebo_paths import PlaceboPaths, find_placebo_paths
 from ifepanel._treatment.ratios import ratio_intervals
 from ifepanel._treatment.records import Analysis, Averages
+from ifepanel._treatment.uncertainty import NONE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,165 @@
+"""Warn of each estimate whose standard error the design cannot support."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from ifepanel._arrays import Array
+from ifepanel._messages import caution
+from ifepanel._treatment.constants import TREATMENT
+from ifepanel._treatment.linearization import Profiler
+from ifepanel._treatment.placebos import Placebos
+from ifepanel._treatment.records import Analysis, Contrast
+from ifepanel._treatment.uncertainty import JACKKNIFE, PLACEBO, WORKING, Uncertainty
+
+
+def check_placebos(
+    result: Uncertainty, placebos: Placebos, analysis: Analysis, names: list[Any]
+) -> None:
+    """Warn of placebos that are unlike the estimates, and of refits that did not converge."""
+    message = (
+        "In {}, the treated clusters have a regressor or an effect that the placebos lack, such as "
+        "their group's level or trend. A covariance model adjusts the standard error for that, and "
+        "it can be far too large. Give every entity a level or a trend instead, as in "
+        "'| state + year' or '| state[year] + year'."
+    )
+    result.warn("unlike placebos", (result.methods == PLACEBO) & placebos.is_unlike, names, message)
+    failed = np.count_nonzero(~placebos.converged)
+    count = len(placebos.converged)
+    report = f"{failed} of {count} placebo refits did not converge; their last iterates are used."
+    if failed and analysis.tuning:  # the penalty keeps them near their optimum
+        result.notes.append(report)
+    elif failed:
+        remedy = "factors(robust), or fewer factors" if analysis.settings.rank else "fewer effects"
+        message = (
+            f"{report} That happens when effects diverge, and makes the standard errors "
+            f"unreliable. Use {remedy}."
+        )
+        result.figures["warned"] |= result.methods == PLACEBO
+        result.cautions.append(caution("unstable refits", message))
+
+
+def check_support(
+    result: Uncertainty,
+    profiler: Profiler,
+    has_few_treated: Array,
+    n_donors: Array,
+    names: list[Any],
+    *,
+    forced: bool,
+) -> None:
+    """Warn of each estimate whose clusters cannot support its standard error."""
+    controls = profiler.figure("effective_controls")
+    variance = profiler.figure("variance")
+    has_many_controls = controls >= TREATMENT.many_donors
+    # Large controls can hold most of the weight and yet little of the noise.
+    has_few_controls = (
+        np.maximum(controls, profiler.figure("controls_by_variance")) < TREATMENT.fewest_controls
+    )
+    has_few_controls &= profiler.figure("control_variance") > TREATMENT.control_share * variance
+    has_few_controls |= (
+        profiler.figure("unmeasured") > TREATMENT.control_share * variance
+    ) & ~has_many_controls
+    message = (
+        "The effective number of control clusters for {} is below "
+        f"{TREATMENT.fewest_controls:g}. Their noise is a large part of the estimate's variance "
+        "and cannot be measured well, so the standard error is unreliable. Add controls, or leave "
+        "out the periods that lack them."
+    )
+    result.warn("few controls", has_few_controls, names, message)
+    has_few_donors = (
+        (result.methods == PLACEBO) & (n_donors < TREATMENT.enough_donors) & ~has_few_controls
+    )
+    message = (
+        "The standard error of {} rests on placebos in only "
+        f"{n_donors[has_few_donors].max(initial=0)} control clusters, so it is imprecise. Add "
+        "controls if you can."
+    )
+    result.warn("few controls", has_few_donors, names, message)
+    unsupported = (
+        has_few_treated
+        & (result.methods != PLACEBO)
+        & (forced | ~has_many_controls)
+        & ~has_few_controls
+    )
+    remedy = (
+        "Use inference='auto'."
+        if forced
+        else "Placebo inference would hold, but needs more never-treated clusters."
+    )
+    message = (
+        "There are too few treated clusters for {}, so the jackknife does not hold and the "
+        f"standard error is unreliable or missing. {remedy}"
+    )
+    result.warn(
+        "few clusters", unsupported | (has_few_treated & has_few_controls & forced), names, message
+    )
+    if not profiler.working.is_measured:
+        message = (
+            "No standard error could be computed for {}: the untreated rows are too few to measure "
+            "the noise. Add controls or periods."
+        )
+        result.warn("no variance", result.methods == WORKING, names, message)
+
+
+def check_clusters(result: Uncertainty, analysis: Analysis, names: list[Any]) -> None:
+    """Warn where the rows of repeated cross sections are taken as independent."""
+    panel, clusters = analysis.sample.panel, analysis.inference.clusters
+    if not panel.follows_entities and clusters.max() + 1 == panel.n_entities:
+        message = (
+            "The entities are observed about once each, and are taken as independent, so the "
+            "standard error of {} ignores shocks to their groups. Pass the level at which the "
+            "treatment is assigned as groups=."
+        )
+        result.warn("dependence", np.ones(len(names), dtype=bool), names, message)
+
+
+def check_weights(
+    result: Uncertainty, analysis: Analysis, contrasts: list[Contrast], names: list[Any]
+) -> None:
+    """Warn where the noise in the averaged rows is judged from rows with very different weights."""
+    panel = analysis.sample.panel
+    sizes = [] if panel.weights is None else [np.log(panel.weights)]
+    sizes += [panel.offset] if panel.family.log_link and panel.offset.any() else []
+    jumps = np.zeros((len(sizes), len(names)))
+    for contrast, (jump, logs) in itertools.product(contrasts, zip(jumps, sizes, strict=True)):
+        visible = ~contrast.hidden
+        for codes in (analysis.followed_units, panel.time):
+            means = np.bincount(codes, logs * visible) / np.maximum(np.bincount(codes, visible), 1)
+            logs = logs - means[codes]
+        jump += np.bincount(contrast.numbers, contrast.shares * logs[contrast.rows], len(names))
+    message = (
+        "The weights or the exposure of the rows in {} differ by a factor of over "
+        f"{TREATMENT.weight_jump:g} from those of the same entities' untreated rows, from which "
+        "their noise is judged. The standard error is unreliable if the noise changes with them. "
+        "Use weights that the treatment does not change, or periods closer to the onset."
+    )
+    has_jump = (np.abs(jumps) > np.log(TREATMENT.weight_jump)).any(axis=0)
+    result.warn("changing weights", has_jump & (result.methods != JACKKNIFE), names, message)
+
+
+def check_extrapolation(
+    result: Uncertainty, analysis: Analysis, contrasts: list[Contrast], names: list[Any]
+) -> None:
+    """Warn where unshrunken factors give the controls large weights of both signs."""
+    if not analysis.estimator.needed_rank:
+        return
+    panel, gross = analysis.sample.panel, np.zeros(len(names))
+    for contrast in contrasts:
+        response = analysis.response(contrast.fit, contrast.hidden)
+        for number, rows, shares in contrast.estimates():
+            during = np.isin(panel.time, panel.time[rows])
+            weights = np.bincount(panel.entity, response.of_average(rows, shares).weights * during)
+            # In a nonlinear model the weights also convert between the entities' scales.
+            net = abs(weights.sum()) + 1e-300 if panel.family.extremes else 1.0
+            gross[number] = np.abs(np.delete(weights, panel.entity[rows])).sum() / net
+    message = (
+        "The counterfactual of {} extrapolates from the controls: their absolute weights sum to "
+        f"as much as {gross.max():.3g}, where an average of controls has 1. If a factor is weak, "
+        "the estimate is erratic and its standard error can be far too large. Use fewer factors, "
+        "or factors(robust)."
+    )
+    result.warn("extrapolation", gross > TREATMENT.largest_gross_weight, names, message)
