@@ -403,3 +403,10 @@ def test_a_lag_is_found_where_neither_the_periods_nor_the_rows_are_in_order():
     with pytest.raises(ValueError, match="'level' needs the periods in their true order"):
         robust("y ~ level", data)
     assert not model("y ~ baseline + x | firm", data, "linear")._sample.feedback
+
+
+def test_a_step_in_the_highest_trending_entity_is_no_lag():
+    data = panel("linear", 20, 30, rank=0)
+    data["y"] += 10 * (data.year - 1990) * (data.firm == 100)
+    data["step"] = 1 * ((data.firm == 100) & (data.year >= 2005))
+    assert not model("y ~ step | firm + year", data, "linear")._sample.feedback

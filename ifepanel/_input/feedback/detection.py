@@ -32,9 +32,8 @@ _LONGEST_SHIFT = 60  # tried in long panels, for the year-earlier values of week
 _SCREENING_ROWS = (200, 20_000)  # a few rows suffice to rule out nearly every variable
 _TOLERANCE = 1e-5  # relative to a variable's range, which allows for single precision
 _LOG_ODDS_AGAINST_CHANCE = np.log(1e6)
-_MAX_TURNING_POINTS = (
-    2  # turning points in the lagged outcome: one for a square, two for a bin's dummy
-)
+_MAX_TURNING_POINTS = 2  # in the lagged outcome: one for a square, two for a bin's dummy
+_MAX_STEPS = 2  # a variable that changes so rarely can match a threshold of the outcome by chance
 _MIN_RESIDUAL_DF = 20
 # A filter may leave this share of a variable's variation unexplained, as rounding does.
 _UNEXPLAINED, _UNEXPLAINED_IN_SCREENING = 0.05, 0.7
@@ -137,10 +136,13 @@ def _is_a_baseline(history: _History, values: Array, rows: Array, k: int) -> boo
 
 
 def _is_deterministic(history: _History, values: Array, rows: Array, k: int) -> bool:
-    """Say whether a variable follows from its own earlier value, as a trend does.
+    """Say whether a variable follows from its own earlier value, as a trend or a step does.
 
     An outcome that such a variable dominates can be ordered just like it.
     """
+    is_same_entity = np.diff(history.panel.entity) == 0
+    if np.count_nonzero(np.diff(values)[is_same_entity]) <= _MAX_STEPS:
+        return True
     earlier = values[history.earlier(rows, k)]
     order = np.argsort(earlier, kind="stable")
     return _turning_points(values[None, rows[order]], earlier[order])[0] <= _MAX_TURNING_POINTS
