@@ -133,6 +133,11 @@ class Sample:
         return FAMILIES[self.family].fractional and not self.trials
 
     @property
+    def scaled_outcome_name(self) -> str:
+        """The name of what the fitted mean predicts, which is a share if there are trials."""
+        return f"{self.outcome.name} / {self.trials}" if self.trials else self.outcome.name
+
+    @property
     def family_label(self) -> str:
         return self.family.replace("fractional", "binomial") if self.trials else self.family
 

@@ -58,11 +58,17 @@ class Matcher:
 
     Entities are matched in proportion, so that a partly treated cluster's donor is partly treated
     too. That is done within the subgroups that the clusters share, which can have shocks of their
-    own, and in repeated cross sections within each period.
+    own, and in repeated cross sections within each period. An entity with no fitted ``mean`` is in
+    no estimate, so no donor stands for it.
     """
 
     def __init__(
-        self, panel: Panel, clusters: Array, hidden: Array, grouping: Array | None = None
+        self,
+        panel: Panel,
+        clusters: Array,
+        hidden: Array,
+        mean: Array,
+        grouping: Array | None = None,
     ) -> None:
         self.panel, self.clusters, self.hidden = panel, clusters, hidden
         self.units = panel.entity if panel.follows_entities else np.arange(len(clusters))
@@ -70,6 +76,7 @@ class Matcher:
         self._width, first = subgroups.max() + 1, np.unique(self.units, return_index=True)[1]
         self._strata = (clusters * self._width + subgroups)[first]
         self._is_hidden = ever(self.units, hidden)
+        self._is_fitted = ever(self.units, ~np.isnan(mean))
         self._by_outcome = order_by_outcome(panel, self.units, ~hidden)
         self._cells = self.units * panel.n_periods + panel.time
 
@@ -82,7 +89,8 @@ class Matcher:
         """Return the donors' untreated rows, and the row that each stands for, or -1 if absent."""
         stands_for = np.full(self.clusters.max() + 1, -1)
         stands_for[donors], cluster_of_unit = treated, self._strata // self._width
-        templates = self._shuffled(np.isin(cluster_of_unit, treated), ~self._is_hidden, rng)
+        is_template = np.isin(cluster_of_unit, treated) & self._is_fitted
+        templates = self._shuffled(is_template, ~self._is_hidden, rng)
         recipients = self._shuffled(stands_for[cluster_of_unit] >= 0, self._is_hidden, rng)
         strata = self._strata[recipients]
         wanted = stands_for[strata // self._width] * self._width + strata % self._width

@@ -51,14 +51,15 @@ def _path(analysis: Analysis, mean: Array, rows: Array) -> Array:
 
 
 def _is_exposed(analysis: Analysis) -> Array:
-    """Mask the rows that belong in a treated cluster's path: its treated entities' rows."""
+    """Mask the rows that belong in a treated cluster's path: its imputed entities' rows."""
     panel = analysis.sample.panel
     treated = analysis.schedule.treated
-    clusters = analysis.inference.clusters
+    imputed = treated & ~np.isnan(analysis.fit.mean)
     if panel.follows_entities:
-        return ever(panel.entity, treated & ~np.isnan(analysis.fit.mean))[panel.entity]
+        return ever(panel.entity, imputed)[panel.entity]
+    clusters = analysis.inference.clusters
     cells = crossed(clusters, panel.time)
-    return treated | (ever(clusters, treated)[clusters] & ~ever(cells, treated)[cells])
+    return imputed | (ever(clusters, imputed)[clusters] & ~ever(cells, imputed)[cells] & ~treated)
 
 
 def _placebo_paths(job: _Job, numbers: range) -> list[tuple[Array, bool]]:
@@ -105,7 +106,7 @@ def find_placebo_paths(analysis: Analysis, workers: Workers) -> PlaceboPaths:
     donors = np.sort(
         np.random.default_rng(inference.seed).permutation(donors)[: max(inference.reps, 199)]
     )
-    matcher = Matcher(panel, clusters, hidden)
+    matcher = Matcher(panel, clusters, hidden, analysis.fit.mean)
     job = _Job(analysis, matcher, list(itertools.product(treated.tolist(), donors.tolist())))
     results = run_batches(_placebo_paths, job, len(job.pairs), len(panel.y), workers, "Placebos")
     paths, converged = zip(*itertools.chain(*results), strict=True)
@@ -115,20 +116,18 @@ def find_placebo_paths(analysis: Analysis, workers: Workers) -> PlaceboPaths:
         )
     labels = inference.cluster_labels
     labels = pd.RangeIndex(clusters.max() + 1) if labels is None else labels
+    members = [exposed & (clusters == cluster) for cluster in treated]
     arrays = {
         "treated": np.array(
-            [
-                _path(analysis, analysis.fit.mean, np.flatnonzero(exposed & (clusters == g)))
-                for g in treated
-            ]
+            [_path(analysis, analysis.fit.mean, np.flatnonzero(rows)) for rows in members]
         ),
         "placebos": np.reshape(paths, (len(treated), len(donors), -1)),
-        "after": np.array([ever(panel.time, hidden & (clusters == g)) for g in treated]),
-        "event": np.array([_event_times(analysis, clusters == g) for g in treated]),
+        "after": np.array([ever(panel.time, hidden & rows) for rows in members]),
+        "event": np.array([_event_times(analysis, rows) for rows in members]),
         "effects": np.array(max(entity_effects(panel), 1) + analysis.estimator.needed_rank),
     }
     return PlaceboPaths(
-        labels[treated], labels[donors], sample.periods.labels, sample.outcome.name, arrays
+        labels[treated], labels[donors], sample.periods.labels, sample.scaled_outcome_name, arrays
     )
 
 

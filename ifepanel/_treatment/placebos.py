@@ -57,7 +57,7 @@ class _Parts:
         share = np.bincount(codes, shares)
         of_row[rows] = codes
         cells, places = np.unique(codes * panel.n_periods + panel.time[rows], return_inverse=True)
-        matcher = Matcher(panel, clusters, contrast.hidden, contrast.grouping)
+        matcher = Matcher(panel, clusters, contrast.hidden, contrast.fit.mean, contrast.grouping)
         number, cluster = np.divmod(keys, working.n_clusters)
         cell_shares = np.bincount(places, shares / share[codes])
         return cls(contrast, matcher, of_row, number, cluster, share, cells, cell_shares)
