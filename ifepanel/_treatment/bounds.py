@@ -92,6 +92,12 @@ def _backdated_effects(
             "Only the entities with enough untreated periods are backdated. They hold at least "
             f"{least:.0%} of each bounded estimate's weight."
         )
+    is_missing = np.isnan(effects)
+    if (is_missing.any(axis=0) & ~is_missing.all(axis=0)).any():
+        notes.append(
+            "Some backdated effects are left out, because their rows are not observed or cannot be "
+            "imputed. They are NaN in the table of backdated effects."
+        )
     return extras, np.array(effects), notes
 
 
