@@ -66,7 +66,7 @@ def describe_weights(controls: pd.DataFrame, periods: pd.DataFrame) -> list[str]
                 f"Each of the {len(weights):,} {kind} weights is {weights.iloc[0]:.3g}."
             )
         elif len(weights):
-            largest = weights.sort_values(ascending=False, kind="stable").head(4)
+            largest = weights.sort_values(key=abs, ascending=False, kind="stable").head(4)
             named = ", ".join(f"{label} ({value:.3f})" for label, value in largest.items())
             sentences.append(f"Largest {kind} weights, by {weights.index.name}: {named}.")
     return [" ".join(sentences)] if sentences else []
