@@ -62,8 +62,8 @@ def _mark_onset(ax: Axes, positions: Any, first: int) -> None:
     )
 
 
-def _show_counts(ax: Axes, positions: Any, counts: Array) -> None:
-    """Write the number of entities behind each point along the bottom."""
+def _show_counts(ax: Axes, positions: Any, counts: Array, units: str = "entities") -> None:
+    """Write the number of entities, or other units, behind each point along the bottom."""
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.12 * (high - low), high)
     style: dict[str, Any] = {"fontsize": "x-small", "color": "0.35", "va": "bottom", "zorder": 4}
@@ -77,10 +77,10 @@ def _show_counts(ax: Axes, positions: Any, counts: Array) -> None:
             transform=ax.get_xaxis_transform(),
             **style,
         )
-    ax.text(0.01, 0.055, "Treated entities:", transform=ax.transAxes, **style)
+    ax.text(0.01, 0.055, f"Treated {units}:", transform=ax.transAxes, **style)
 
 
-def _mark_few_entities(ax: Axes, positions: Any, counts: Array) -> None:
+def _mark_few_entities(ax: Axes, positions: Any, counts: Array, units: str) -> None:
     """Shade the periods in which fewer than half of the entities remain in the average."""
     is_few = counts < counts.max() / 2
     starts = np.flatnonzero(is_few & ~np.append(False, is_few[:-1]))
@@ -92,12 +92,18 @@ def _mark_few_entities(ax: Axes, positions: Any, counts: Array) -> None:
             facecolor="0.93",
             alpha=0.75,
             zorder=2.5,
-            label="Fewer than half of the entities" if start == starts[0] else None,
+            label=f"Fewer than half of the {units}" if start == starts[0] else None,
         )
 
 
 def paths(
-    frame: pd.DataFrame, onset: int | None, outcome: str, ax: Axes | None, name: str = "Treated"
+    frame: pd.DataFrame,
+    onset: int | None,
+    outcome: str,
+    ax: Axes | None,
+    *,
+    name: str = "Treated",
+    units: str = "entities",
 ) -> Axes:
     ax = axes(ax)
     positions = axis_positions(ax, frame.index)
@@ -107,9 +113,9 @@ def paths(
     if onset is not None:
         _mark_onset(ax, positions, onset)
     if "entities" in frame and frame.entities.nunique() > 1:
-        _mark_few_entities(ax, positions, frame.entities.to_numpy())
-        _show_counts(ax, positions, frame.entities.to_numpy())
-        label += "\n(changes among the entities that remain)"
+        _mark_few_entities(ax, positions, frame.entities.to_numpy(), units)
+        _show_counts(ax, positions, frame.entities.to_numpy(), units)
+        label += f"\n(changes among the {units} that remain)"
     ax.set(xlabel=plain_text(frame.index.name), ylabel=label)
     legend(ax)
     return ax

@@ -98,7 +98,7 @@ def assembled(
         placebos=precision.placebos,
         kind=kind,
         methods=list(precision.methods),
-        outcome=sample.outcome.name,
+        outcome=sample.scaled_outcome_name,
         family=sample.family,
         nobs=sample.counts.used,
         targets=targets,

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ifepanel._arrays import Array
 from ifepanel._input.data.ids import locate
 from ifepanel._messages import listed
 from ifepanel._treatment.records import Analysis
 from ifepanel._treatment.schedule import ever
+
+# By the number of limits that the mean has: a scale on which it has none, and the way back.
+_SCALES = [(np.positive, np.positive), (np.log, np.exp), (special.logit, special.expit)]
 
 
 def _mean_paths(analysis: Analysis, rows: Array, places: Array) -> pd.DataFrame:
@@ -45,13 +50,12 @@ def entity_paths(analysis: Analysis, entity: Any) -> tuple[pd.DataFrame, int | N
     return pd.DataFrame(columns, sample.periods.labels[panel.time[rows]]), onset
 
 
-def _chained(
-    analysis: Analysis, rows: Array, places: Array, paths: pd.DataFrame, anchor: int
+def _composition_effect(
+    analysis: Analysis, rows: Array, places: Array, paths: pd.DataFrame, link: Callable[..., Any]
 ) -> Array:
-    """Link the counterfactual's changes among the units that two adjacent times share.
+    """Return how far units that enter or leave have moved the mean counterfactual, on a link scale.
 
-    Units that enter or leave the average then cause no jump. A mean that cannot be negative is
-    linked by ratios.
+    It is the sum of the mean's changes, less those among the units that two adjacent times share.
     """
     panel, mean = analysis.sample.panel, analysis.fit.mean
     weights = panel.weighted(np.ones(len(mean)))[rows]
@@ -69,15 +73,14 @@ def _chained(
         np.bincount(position[later], cell_weights[later] * values, len(paths))
         for values in (1.0, means[later], means[later - 1])
     )
-    level = paths["Counterfactual"].to_numpy()
-    # Times that share no unit are linked by their means.
-    now = np.where(total > 0, now / (total + 1e-300), level)
-    before = np.where(total > 0, before / (total + 1e-300), np.append(level[0], level[:-1]))
-    if not panel.family.extremes:
-        changes = (now - before).cumsum()
-        return level[anchor] + changes - changes[anchor]
-    changes = np.where((now > 0) & (before > 0), now / (before + 1e-300), 1.0).cumprod()
-    return level[anchor] * changes / changes[anchor]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        changes = link(now / total) - link(before / total)
+        # No change can be measured where two times share no unit, or a mean is at its limit.
+        return link(paths["Counterfactual"].to_numpy()) - _zero_if_undefined(changes).cumsum()
+
+
+def _zero_if_undefined(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def treated_paths(analysis: Analysis, averaged: Array) -> tuple[pd.DataFrame, int | None]:
@@ -99,13 +102,12 @@ def treated_paths(analysis: Analysis, averaged: Array) -> tuple[pd.DataFrame, in
     paths = _mean_paths(analysis, rows, places)
     onset = int(np.searchsorted(paths.index, places[rows & schedule.treated].min()))
     if paths.entities.nunique() > 1:
-        level = paths["Counterfactual"]
-        chained = _chained(analysis, rows, places, paths, onset)
-        if panel.family.extremes:
-            paths["Treated"] *= chained / level.where(level > 0)
-        else:
-            paths["Treated"] += chained - level
-        paths["Counterfactual"] = chained
+        link, inverse = _SCALES[len(panel.family.extremes)]
+        effect = _composition_effect(analysis, rows, places, paths, link)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shift = _zero_if_undefined(effect[onset] - effect)
+            for name in ("Treated", "Counterfactual"):
+                paths[name] = inverse(link(paths[name].to_numpy()) + shift)
     labels = (
         sample.periods.labels[paths.index]
         if by_period

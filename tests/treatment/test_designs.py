@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from small_studies import FORMULA, gaps, staggered, study
 
 import ifepanel as ife
+from ifepanel._treatment.contributions import describe_weights
 
 
 def kinds(result):
@@ -363,3 +364,34 @@ def test_coefficients_beside_shrunken_factors_carry_a_warning(data, att):
     with cautioned("biased coefficients"):
         coefficients = study(data, FORMULA + " + factors(robust)").fit(reps=19).covariates()
     assert coefficients.diagnostics.warned.all()
+
+
+def test_placebo_paths_ignore_an_entity_that_cannot_be_imputed():
+    data = staggered(n=40, treated=2, effect=1.0).assign(state=lambda d: d.firm // 2)
+    always = data[data.firm == 100].assign(firm=99, policy=1, y=50.0)
+    with ignoring(ife.IFEWarning):
+        expected, found = (
+            study(rows).fit(groups="state", reps=19).placebo_paths().summary_frame()
+            for rows in (data, pd.concat([data, always], ignore_index=True))
+        )
+    assert_allclose(found, expected)
+
+
+def test_the_summary_names_large_negative_weights():
+    weights = pd.DataFrame({"ATT": [0.1, 0.2, 0.3, 0.4, 0.9, -0.95]}, list("abcdef"))
+    (sentence,) = describe_weights(weights.rename_axis("firm"), weights.iloc[:0])
+    assert "f (-0.950), e (0.900)" in sentence
+
+
+def test_chained_shares_stay_within_their_limits_and_are_named_as_shares():
+    firm, year = np.indices((30, 20)).reshape(2, -1)
+    start = np.select([firm < 4, firm < 8], [4, 18], np.nan)
+    log_odds = np.where(firm < 4, -4, 0) + 0.3 * year
+    data = pd.DataFrame({"firm": firm, "year": year, "start": start, "n": 10_000})
+    data["y"] = np.round(data.n / (1 + np.exp(-log_odds)))
+    options = {"treatment": None, "onset": "start", "family": "logit", "trials": "n"}
+    ax = study(data, "y ~ 0 | firm + year", **options).fit(inference=None).plot("counterfactual")
+    imputed = ax.lines[1].get_ydata()
+    assert imputed.min() > 0 and imputed.max() < 1 and (np.diff(imputed) > 0).all()
+    assert ax.get_ylabel().startswith("y / n")
+    pyplot.close("all")
