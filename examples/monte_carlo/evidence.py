@@ -60,9 +60,22 @@ def recommended(runs: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 def synthetic_did(runs: pd.DataFrame) -> pd.DataFrame:
     recommended = runs[runs.method == "Recommended"]
     ratios = recommended.rmse / runs.rmse[runs.method == "Synthetic DID"].to_numpy()
+    runs = runs[runs.method != "Bounds"]
     table = by_method(runs, ["panel"], text(runs.rmse))
     table["Ratio to synthetic DID"] = ratios.map("{:.2f}".format).to_numpy()
     return table.assign(Coverage=text(recommended.coverage).to_numpy())
+
+
+def bounds(runs: pd.DataFrame) -> pd.DataFrame:
+    plain, widened = (
+        runs[runs.method == method].set_index("panel") for method in ("Recommended", "Bounds")
+    )
+    table = {
+        "Plain interval": text(plain.coverage),
+        "Bounds": text(widened.coverage),
+        "Length ratio": (widened.length / plain.length).map("{:.2f}".format),
+    }
+    return pd.DataFrame(table).reset_index()
 
 
 def policies(runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -148,6 +161,7 @@ def tables(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
             long_run, ["design"], text(long_run.relative_bias) + " / " + text(long_run.coverage)
         ),
         "synthetic-did": synthetic_did(runs["synthetic-did"]),
+        "bounds": bounds(runs["synthetic-did"]),
         **policies(runs["policies"]),
         "weak": by_method(
             weak,
