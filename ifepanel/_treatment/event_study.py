@@ -15,7 +15,15 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array, blanked, crossed
-from ifepanel._messages import caution, check_flag, check_integer, counted, default, listed
+from ifepanel._messages import (
+    Caution,
+    caution,
+    check_flag,
+    check_integer,
+    counted,
+    default,
+    listed,
+)
 from ifepanel._simulation.parallel import Workers
 from ifepanel._treatment.averages import annotated, average, contrast_of, restricted
 from ifepanel._treatment.questions import (
@@ -25,6 +33,7 @@ from ifepanel._treatment.questions import (
     undated_caution,
 )
 from ifepanel._treatment.records import Analysis, Averages, Contrast, Target
+from ifepanel._treatment.schedule import ever
 
 LEADS: int = default(5)
 
@@ -129,7 +138,8 @@ def _balanced(
     if not complete.any() or times[0] - window[0] >= spacing or window[1] - times[-1] >= spacing:
         raise ValueError(
             f"No entity is observed, and can be imputed, at every event time from {window[0]} to "
-            f"{window[1]}. Narrow the window."
+            f"{window[1]}. Narrow the window; within it the data have event times {times[0]} to "
+            f"{times[-1]}."
         )
     return [(first, restricted(analysis, c, complete[spells[c.rows]])) for first, c in imputed]
 
@@ -146,6 +156,25 @@ def _unit_note(analysis: Analysis) -> list[str]:
         f"A unit of event time is the step between the periods used, as from {listed([start])} to "
         f"{listed([end])}. Event time 0 is the first of them at or after the onset."
     ]
+
+
+def _short_history_caution(
+    analysis: Analysis, imputed: list[tuple[float, Contrast]], numbers: Array, labels: list[Any]
+) -> list[Caution]:
+    """Name the bins before the onset that lack entities which count after it."""
+    entity, event = analysis.sample.panel.entity, analysis.schedule.event
+    has_effect = ever(entity, analysis.schedule.treated & ~np.isnan(analysis.fit.mean))
+    lost = (numbers >= 0) & (event < 0) & has_effect[entity]
+    for _, contrast in imputed:
+        lost[contrast.rows] = False
+    if not lost.any():
+        return []
+    message = (
+        f"The estimates for {listed(labels[j] for j in np.unique(numbers[lost]))} leave out "
+        f"{counted(len(np.unique(entity[lost])), 'treated entity', 'treated entities')} with too "
+        "few earlier periods to impute from, and are omitted if none remains. Use shorter bins."
+    )
+    return [Caution("not imputed", message, "note")]
 
 
 def by_event(
@@ -176,6 +205,8 @@ def by_event(
         except ValueError:  # too few rows are left, and fewer still for a longer lead
             break
     notes = _unit_note(analysis)
+    if options.bins is not None and not options.balanced:
+        cautions += _short_history_caution(analysis, imputed, numbers, labels)
     if options.balanced and options.window:
         imputed = _balanced(analysis, imputed, times, options.window)
         notes.append("The sample is balanced: every estimate has the same treated entities.")

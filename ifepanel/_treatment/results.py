@@ -315,7 +315,7 @@ class TreatmentResults(Reported):
             By event only: the event times at which bins begin. The last bin is open.
         balanced : bool
             With a ``window``: whether to keep only the entities that are observed, and can be
-            imputed, at every event time in it that the data have.
+            imputed, at every event time in it. The window must lie within the data's event times.
 
         Returns
         -------

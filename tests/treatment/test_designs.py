@@ -395,3 +395,14 @@ def test_chained_shares_stay_within_their_limits_and_are_named_as_shares():
     assert imputed.min() > 0 and imputed.max() < 1 and (np.diff(imputed) > 0).all()
     assert ax.get_ylabel().startswith("y / n")
     pyplot.close("all")
+
+
+def test_a_long_bin_before_the_onset_says_which_entities_it_lacks(data, att):
+    history = int(-data.event[data.start == 2002].min())
+    assert "not imputed" not in kinds(att.by("event", bins=[1 - history, 0]))
+    longer = att.by("event", bins=[-history, 0])
+    assert "not imputed" in kinds(longer)
+    assert longer.summary_frame().clusters.tolist() == [16, 24]
+    whole = att.by("event", bins=[-99, 0])
+    assert "not imputed" in kinds(whole)
+    assert whole.params.index.tolist() == ["0+"]
