@@ -84,7 +84,7 @@ def values_in_rows(
         return lookup(frame, group, role).iloc[positions]
     if len(group) == len(rows.positions) != len(frame) and not isinstance(group, pd.Series):
         return clean(group).iloc[np.argsort(np.argsort(rows.positions))]  # like model.endog
-    return aligned(frame, group, "groups").iloc[positions]
+    return aligned(frame, group, f"the {role}").iloc[positions]
 
 
 def _codes(sample: Sample, source: pd.DataFrame | None, group: Any) -> tuple[str, Array, Array]:
