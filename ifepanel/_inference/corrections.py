@@ -177,9 +177,9 @@ def _with_size_caution(estimate: Estimate, other_cautions: list[Caution]) -> Est
     large &= ~np.isin(estimate.names, ["Intercept", "const"])  # the factors can shift it freely
     if large.any():
         message = (
-            f"The bias correction of {listed(np.array(estimate.names)[large])} is many times the "
-            f"standard error or the estimate (up to {np.max(size[large] / std_errors[large]):.1f} "
-            "standard errors). The remaining bias may then be large relative to the confidence "
+            f"The bias correction of {listed(np.array(estimate.names)[large])} is over "
+            f"{_LARGE_IN_STANDARD_ERRORS:g} standard errors, or over {_LARGE_IN_ESTIMATES:g} times "
+            "the estimate. The remaining bias may then be large relative to the confidence "
             "interval. Use fewer factors, or more periods."
         )
         other_cautions = [*other_cautions, caution("large correction", message)]
