@@ -1,6 +1,7 @@
 """The recommended workflow with a lagged outcome, and what it reports."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,19 @@ def test_the_correction_is_the_exact_adjusted_score_estimator():
     exact = optimize.fsolve(adjusted_score, res.params)
     assert (exact - res.params).iloc[0] > 8 * final.bse.iloc[0] / 1.5
     assert np.all(np.abs(final.params - exact) < 0.15 * final.bse)
+
+
+def test_a_note_gives_the_standard_error_without_a_dominant_allowance():
+    def corrected(n_entities):
+        res = fit("y ~ lag(y) + x | firm", dynamic(n_entities, 7, 0.5), "linear")
+        final = res.bias_corrected("robust", **DRAWS)
+        return final, " ".join(str(final.summary()).split())
+
+    final, text = corrected(4000)
+    shown = float(re.search(r"Without it, the standard error would be ([\d.]+\d)", text)[1])
+    allowance = 0.1 * final.bias["lag(y)"]
+    assert np.hypot(shown, allowance) == pytest.approx(final.bse["lag(y)"], rel=0.01)
+    assert "Without it" not in corrected(100)[1]
 
 
 def test_its_standard_errors_match_the_spread_of_the_estimates():

@@ -177,6 +177,20 @@ def _long_horizon_caution(sample: Sample, debiased: Debiased) -> list[Caution]:
     return [caution("long horizon", message)]
 
 
+def _allowance_note(names: list[str], debiased: Debiased, cov: Array) -> list[str]:
+    """Say where the allowance is most of the variance, since it does not shrink with N."""
+    variances = np.diag(cov)
+    allowance = (debiased.bias_se_fraction * debiased.estimated_bias) ** 2
+    if not (dominated := allowance > 0.5 * variances).any():
+        return []
+    without_allowance = np.sqrt(np.maximum(variances - allowance, 0))
+    figures = ", ".join(f"{value:.3g}" for value in without_allowance[dominated][:5])
+    return [
+        "The allowance for error in the correction is most of the variance of "
+        f"{listed(np.array(names)[dominated])}. Without it, the standard error would be {figures}."
+    ]
+
+
 def _method_note(fitted: Fitted, debiased: Debiased, clusters: Covariance, reps: int) -> str:
     n_clusters, penalty = clusters.n_clusters or 0, debiased.refitter.settings.penalty
     sentences = []
@@ -261,6 +275,8 @@ def _estimate(fitted: Fitted, plan: Plan, workers: Workers, custom: Custom | Non
     }
     bias = fitted.coefficients.uncorrected - debiased.coefficients
     coefficients = replace(fitted.coefficients, bias=bias, cov=linearization.blanked(cov), **labels)
+    allowance = _allowance_note(names, debiased, coefficients.cov)
+    coefficients = replace(coefficients, notes=coefficients.notes + allowance)
     if effects is None:
         return Robust(plan, coefficients, None)
     averages = point_estimate(fitted, effects, custom)
