@@ -9,16 +9,19 @@ import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from calibrated import CALIBRATED
 from dependent import DEPENDENT
 from dynamic import DYNAMIC_DESIGNS
-from recording import Cell, Row, draw_options, model_of, rows_of
+from recording import Cell, Row, draw_options, model_of, point, rows_of
 from synthetic import BENCHMARKS
 
 import ifepanel as ife
+from ifepanel._inference.robust import correction
 from ifepanel._inference.robust.constants import ROBUST
+from ifepanel._selection import recommended
 from ifepanel._selection.constants import SELECTION
 from ifepanel._treatment.constants import TREATMENT
 
@@ -60,6 +63,27 @@ def changed(constant: str, value: Any) -> Iterator[None]:
         object.__setattr__(record, name, usual)
 
 
+def remembered(module: Any, name: str, key: Callable[..., Any]) -> Any:
+    """Patch a module's function, so that it is computed once for each key of its arguments."""
+    function, results = getattr(module, name), {}
+
+    def once(*arguments: Any) -> Any:
+        if key(*arguments) not in results:
+            results[key(*arguments)] = function(*arguments)
+        return results[key(*arguments)]
+
+    return mock.patch.object(module, name, once)
+
+
+def _shared_work(group: str) -> contextlib.ExitStack:
+    """Reuse the fits at each number of factors, on which the selector's constants do not act."""
+    stack = contextlib.ExitStack()
+    if all(constant.startswith("selection.") for constant in VARIANTS[group]):
+        stack.enter_context(remembered(recommended, "Candidates", lambda *_: None))
+        stack.enter_context(remembered(correction, "_debias", lambda fit, *_: fit.settings.rank))
+    return stack
+
+
 def _method(
     cell: Cell, draws: dict[str, Any], rng: np.random.Generator
 ) -> tuple[Callable[[], Any], dict[str, float]]:
@@ -83,11 +107,23 @@ def _method(
     return lambda: model.fit(n_jobs=1, disp=False).bias_corrected("robust", **draws), truth
 
 
+def _numbers(rows: list[Row]) -> list[tuple[Any, ...]]:
+    return [(row.get("lower"), row.get("upper")) for row in rows]
+
+
 def vary(cell: Cell, reps: int, rng: np.random.Generator) -> Iterator[Row]:
+    """Give the intervals at each value, and record whether they differ from the default's."""
     run, truth = _method(cell, draw_options(reps, rng), rng)
-    yield from rows_of({"default": run}, truth)
-    for constant, values in VARIANTS[cell["group"]].items():
-        for value in values:
-            with changed(constant, value):
-                rows = list(rows_of({f"{constant} = {value}": run}, truth))
-            yield from rows
+    with _shared_work(cell["group"]):
+        default = list(rows_of({"default": run}, truth))
+        rows = default.copy()
+        for constant, values in VARIANTS[cell["group"]].items():
+            for value in values:
+                method = f"{constant} = {value}"
+                with changed(constant, value):
+                    varied = list(rows_of({method: run}, truth))
+                rows += [
+                    *varied,
+                    point(method, "differs", 0, _numbers(varied) != _numbers(default)),
+                ]
+    return iter(rows)
