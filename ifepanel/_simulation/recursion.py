@@ -35,10 +35,6 @@ class Outcomes(NamedTuple):
     x: Array | None = None
     lags: Sequence[Array] = ()
 
-    def draw(self, number: int) -> Outcomes:
-        x = None if self.x is None else self.x[number]
-        return Outcomes(self.y[number], x, [values[number] for values in self.lags])
-
 
 _LONGEST_GAP = 12  # steps; after a longer one, a simulation restarts from the observed values
 
@@ -155,7 +151,7 @@ class LaggedVariable:
         """Return the values in the paired rows, had the latest outcome in them been the median."""
         earlier, later = self.pairs
         change = self._at_median - self._linked(y, earlier)
-        return values[later] + self.rule.coefficients[0] * self.multiplier[later] * change
+        return values[:, later] + self.rule.coefficients[0] * self.multiplier[later] * change
 
     def fill(self, values: Array, y: Array, cells: Array) -> None:
         """Set the ``values`` in some cells, given the simulated history."""
@@ -171,10 +167,13 @@ class Recursion:
     timeline: Timeline
 
     def _regressors(self, rows: Array, lags: list[Array]) -> Array:
+        """Return the regressors in these rows of each panel, given its lagged variables."""
+        n_panels, stacked = len(lags[0]), [values.ravel() for values in lags]
         try:
-            return self.design.regressors(rows, lags)
+            regressors = self.design.regressors(np.tile(rows, n_panels), stacked)
         except ValueError as error:
             raise CannotSimulate(f"The bootstrap cannot simulate the lags: {error}.") from None
+        return regressors.reshape(n_panels, len(rows), -1)
 
     def changes(self, lags: list[Array]) -> list[Change]:
         """Return the changes that define the partial effects, at one draw's lagged variables."""
@@ -184,13 +183,14 @@ class Recursion:
         return built.changes
 
     def contribution(self, outcomes: Outcomes, number: int) -> Array:
-        """Return what one variable's latest outcome adds to the regressors of one panel."""
+        """Return what one variable's latest outcome adds to the regressors, in each panel."""
         variable = self.variables[number]
         rows = variable.pairs[1]
-        lags = [values[rows] for values in outcomes.lags]
+        lags = [values[:, rows] for values in outcomes.lags]
         lags[number] = variable.at_median_outcome(outcomes.lags[number], outcomes.y)
         assert outcomes.x is not None
-        return np.nan_to_num(outcomes.x[rows] - self._regressors(rows, lags), posinf=0, neginf=0)
+        added = outcomes.x[:, rows] - self._regressors(rows, lags)
+        return np.where(np.isfinite(added), added, 0.0)
 
     def simulate(
         self,
@@ -211,10 +211,9 @@ class Recursion:
             rows, depth = timeline.origin[cells], timeline.depth[cells[0]]
             for variable, values in zip(self.variables, lags, strict=True):
                 variable.fill(values, y, cells)
-            current = [values[:, cells].ravel() for values in lags]
-            regressors = self._regressors(np.tile(rows, n_draws), current)
+            regressors = self._regressors(rows, [values[:, cells] for values in lags])
             # The origin is simulated after its gap, and so overwrites these values.
-            x[:, rows] = regressors.reshape(n_draws, -1, k)
+            x[:, rows] = regressors
             with np.errstate(over="ignore", invalid="ignore"):
                 means = panel.family.mean(x[:, rows] @ theta.coefficients + other_terms[rows])
             if not (np.isfinite(regressors).all() and (np.abs(means) < limit).all()):

@@ -21,7 +21,9 @@ from ifepanel._simulation.serial import scaled_residuals
 
 
 def _partialled_out(values: Array, given: Array) -> Array:
-    return values - given @ np.linalg.lstsq(given.T @ given, given.T @ values, rcond=1e-12)[0]
+    """Return the residuals of each panel's variables, whose last axis is that of the rows."""
+    transposed = given.transpose(0, 2, 1)
+    return values - values @ transposed @ np.linalg.pinv(given @ transposed, 1e-12) @ given
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,8 @@ class PassThrough:
     recursion: Recursion
     columns: Array
 
-    def _measure(self, outcomes: Outcomes, index: Array, used: Array) -> Array:
-        """Return one panel's slopes in one line, and their t statistics in another."""
+    def _measure(self, outcomes: Outcomes, index: Array, used: Array) -> tuple[Array, Array]:
+        """Return the slopes and their t statistics, with a line for each panel."""
         panel = self.sample.panel
         weights = panel.weighted(1.0 * used)
         trials = 1 if panel.trials is None else panel.trials
@@ -59,33 +61,40 @@ class PassThrough:
         information = panel.family.weight(index)
         scale = np.sqrt(weights * information)[:, None]
         # A later row enters the score in proportion to its share of the entity's information.
-        mean_information = np.bincount(panel.entity, information) / np.bincount(panel.entity)
-        root_share = np.sqrt(information / (mean_information[panel.entity] + 1e-300))[:, None]
-        standardised = (index - index.mean()) / (index.std() + 1e-300)
-        controls = scale * np.column_stack([np.ones(len(index)), standardised])
-        measured = []
+        counts = np.bincount(panel.entity)
+        mean_information = np.add.reduceat(information, np.cumsum(counts) - counts, axis=1) / counts
+        root_share = np.sqrt(information / (mean_information[:, panel.entity] + 1e-300))[:, None]
+        centred = index - index.mean(axis=1, keepdims=True)
+        standardised = centred / (centred.std(axis=1, keepdims=True) + 1e-300)
+        controls = np.concatenate([scale, scale * standardised[:, None]], axis=1)
+        slopes, t_values = [], []
         for number, variable in enumerate(self.recursion.variables):
             earlier, later = variable.pairs
-            given, root = controls[earlier], root_share[later]
-            shocks = _partialled_out(residuals[earlier], given)
-            added = self.recursion.contribution(outcomes, number)[:, self.columns]
-            responses = root * _partialled_out(root * scale[earlier] * added, root * given)
-            products, size = shocks @ responses, np.linalg.norm(shocks) + 1e-150
-            correlations = products / size / (np.linalg.norm(responses, axis=0) + 1e-150)
-            measured.append([products / size**2, correlations * np.sqrt(len(shocks))])
-        return np.hstack(measured)
+            given, root = controls.take(earlier, axis=2), root_share.take(later, axis=2)
+            shocks = _partialled_out(residuals.take(earlier, axis=1)[:, None], given)
+            added = self.recursion.contribution(outcomes, number).transpose(0, 2, 1)
+            responses = root * _partialled_out(
+                root * given[:, :1] * added[:, self.columns], root * given
+            )
+            products = (shocks * responses).sum(axis=2)
+            size = np.linalg.norm(shocks, axis=2) + 1e-150
+            correlations = products / size / (np.linalg.norm(responses, axis=2) + 1e-150)
+            slopes.append(products / size**2)
+            t_values.append(correlations * np.sqrt(len(earlier)))
+        return np.hstack(slopes), np.hstack(t_values)
 
     def __call__(self, drawn: Outcomes, refits: Refits) -> Array:
         """Return each draw's slopes."""
-        fits = enumerate(zip(np.nan_to_num(refits.index), refits.used, strict=True))
-        return np.array([self._measure(drawn.draw(number), *fit)[0] for number, fit in fits])
+        return self._measure(drawn, np.nan_to_num(refits.index), refits.used)[0]
 
     def compare(self, index: Array, drawn: Array) -> Comparison:
         """Compare the data's slopes at this index with those that were ``drawn``."""
         panel = self.sample.panel
-        lags = [variable.observed for variable in self.recursion.variables]
-        observed = Outcomes(panel.y, panel.x, lags)
-        slopes, t_values = self._measure(observed, index, np.ones(len(index), dtype=bool))
+        lags = [variable.observed[None] for variable in self.recursion.variables]
+        observed = Outcomes(panel.y[None], panel.x[None], lags)
+        (slopes,), (t_values,) = self._measure(
+            observed, index[None], np.ones((1, len(index)), bool)
+        )
         expected = drawn.mean(axis=0)
         variances = drawn.var(axis=0) + (1e-3 * slopes) ** 2 + 1e-300
         prior = ROBUST.pass_through_spread**-2
