@@ -1,4 +1,4 @@
-"""The tuning constants of ``factors(robust)``. The manual reports the effect of varying them."""
+"""The tuning constants of ``factors(robust)``."""
 
 from __future__ import annotations
 
@@ -19,6 +19,12 @@ class SelectionConstants:
     # their noise could decide the choice.
     sign_flips: tuple[int, int] = (19, 99)
     close_evidence: tuple[float, float] = (1.0, 5.0)
+    # Before that test, a binary outcome's variance is raised by the first number, and a count's
+    # residuals are damped beyond the second, since an outlier would hide any factor. Prewhitening
+    # removes an autocorrelation of at most the third.
+    binary_variance_floor: float = 0.1
+    damped_from: float = 2.0
+    largest_autocorrelation: float = 0.95
     # Another factor is added if it changes a coefficient by this many standard errors. The other
     # thresholds are for dynamic models: a lag's corrected coefficient is noisier, binary residuals
     # reveal a factor less clearly, and the change from two more factors is checked too. Evidence:
@@ -43,7 +49,12 @@ class SelectionConstants:
     binary_penalty: float = 1.0
     # Draws in each step of a dynamic model's correction. Their noise is 0.3 standard errors.
     dynamic_draws: int = 10
+    # The most factors allowed, and the rows that each loading needs: in general, with a binary
+    # outcome, and for a factor that is added only in case it is hidden.
     most_factors: int = 8
+    rows_per_loading: int = 2
+    binary_rows_per_loading: int = 3
+    hidden_rows_per_loading: int = 4
     # Past this many unknowns on the shorter side, each Poisson refit takes seconds.
     poisson_unknowns: int = 700
 

@@ -39,7 +39,10 @@ def _rows_per_loading(panel: Panel) -> float:
 
 def default_max_factors(panel: Panel) -> int:
     """Return the number of factors beyond which too few rows are left for each loading."""
-    by_rows = int((_rows_per_loading(panel) + 0.25) / (3 if panel.family.binary else 2))
+    needed = (
+        SELECTION.binary_rows_per_loading if panel.family.binary else SELECTION.rows_per_loading
+    )
+    by_rows = int((_rows_per_loading(panel) + 0.25) / needed)
     by_dimensions = (min(panel.n_entities, panel.n_periods) - 1) // 2
     if panel.family.log_link:  # beyond this size, each refit takes seconds
         by_cost = SELECTION.poisson_unknowns // min(panel.n_entities, panel.n_periods) - 1
@@ -206,7 +209,7 @@ def select_recommended(sample: Sample, max_factors: int, workers: Workers) -> Se
             cautions.append(_unsettled_caution(sample, rank, is_moving))
     elif _can_hide_factors(panel, index):
         wanted = max(rank + 1, 2)
-        affordable = int(_rows_per_loading(panel) / 4)
+        affordable = int(_rows_per_loading(panel) / SELECTION.hidden_rows_per_loading)
         detected, rank = rank, max(rank, min(wanted, max_factors, affordable))
         limit = "the panel's size" if rank >= affordable else "max_factors"
         reason = (

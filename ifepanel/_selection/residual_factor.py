@@ -18,8 +18,6 @@ from ifepanel._parameters import Parameters
 from ifepanel._selection.constants import SELECTION
 from ifepanel._simulation.copula import fit_copula
 
-_MAX_AUTOCORRELATION = 0.95
-
 
 class _RegressionByLevel:
     """Regresses values on a block's columns, separately for each level."""
@@ -48,13 +46,11 @@ class Residuals:
         mean = family.mean(index)
         distribution = fit_copula(panel, index, steps, len(index))
         scale = (
-            np.sqrt(family.variance(index) + 0.1)
+            np.sqrt(family.variance(index) + SELECTION.binary_variance_floor)
             if family.binary
             else distribution.marginal.deviation(mean)
         )
-        residuals = family.compressed(
-            (panel.y - mean) / scale, 2.0
-        )  # an outlier would hide any factor
+        residuals = family.compressed((panel.y - mean) / scale, SELECTION.damped_from)
         self.panel, self.values, self.gaps = panel, residuals, distribution.neighbours.gaps
         self.is_ordered = steps is not None
         derivative = family.mean_derivative(index) / scale
@@ -96,7 +92,7 @@ class Residuals:
                 log_determinant = log_determinant + regression.log_determinant
             return float(df_resid * np.log(residuals @ residuals + 1e-300) + log_determinant)
 
-        bounds, options = (0, _MAX_AUTOCORRELATION), {"xatol": 0.03}
+        bounds, options = (0, SELECTION.largest_autocorrelation), {"xatol": 0.03}
         return float(optimize.minimize_scalar(negative_loglike, bounds=bounds, options=options).x)
 
     def excess_over_sign_flips(self, rho: float) -> tuple[float, float]:

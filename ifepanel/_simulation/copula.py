@@ -11,17 +11,13 @@ from ifepanel._arrays import Array
 from ifepanel._optimize.tangent import effect_blocks
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
+from ifepanel._simulation.constants import COPULA
 from ifepanel._simulation.distributions import Sampler
 from ifepanel._simulation.draws import Job, simulate
 from ifepanel._simulation.marginals import MARGINALS, Marginal, Normal, relative_variances
 from ifepanel._simulation.parallel import Workers
 from ifepanel._simulation.refit import Status
 from ifepanel._simulation.serial import Neighbours, SerialCorrelation
-
-RHO_RANGE = (-0.3, 0.9)
-_ROUND_DRAWS = 8
-# The fraction of its step that each calibration round takes. The last ones average out the noise.
-_STEP_FRACTIONS = (1.0, 1.0, 1.0, 1.0, 0.5, 0.5)
 
 
 @dataclass(frozen=True)
@@ -85,23 +81,21 @@ def with_calibrated_autocorrelation(
     panel = job.refitter.layout.panel
     statistic = SerialCorrelation(panel, distribution.neighbours)
     observed = statistic.observed(index)
-    # Roughly the derivative of the residuals' autocorrelation with respect to rho.
-    sensitivity = 0.45 if panel.family.binary else 0.8
-    for number, fraction in enumerate(_STEP_FRACTIONS):
+    sensitivity = COPULA.binary_sensitivity if panel.family.binary else COPULA.sensitivity
+    for number, fraction in enumerate(COPULA.step_fractions):
         trial = Job(
             refitter=job.refitter,
             distribution=distribution,
             seed=child_seed(job.seed, 1, number),
             recursion=job.recursion,
             statistic=statistic,
-            n_with_statistic=_ROUND_DRAWS,
+            n_with_statistic=COPULA.round_draws,
         )
-        drawn = simulate(trial, _ROUND_DRAWS, replace(workers, progress=False))
+        drawn = simulate(trial, COPULA.round_draws, replace(workers, progress=False))
         if (succeeded := drawn.status != Status.FAILED).any():
-            step = np.clip(
-                (observed - drawn.statistic[succeeded].mean()) / sensitivity, -0.35, 0.35
-            )
-            rho = float(np.clip(distribution.rho + fraction * step, *RHO_RANGE))
+            shortfall = observed - drawn.statistic[succeeded].mean()
+            step = np.clip(shortfall / sensitivity, -COPULA.longest_step, COPULA.longest_step)
+            rho = float(np.clip(distribution.rho + fraction * step, *COPULA.autocorrelation_range))
             distribution = replace(distribution, rho=rho)
     return distribution
 
@@ -134,7 +128,7 @@ def with_period_variances(
     leverage = weights * sum(column**2 for column in whitened)
     groupings = [panel.time]
     age = np.arange(len(squares)) - np.searchsorted(panel.entity, panel.entity)
-    if (panel.time[age == 0] > 0).mean() > 0.25:  # a rotating panel
+    if (panel.time[age == 0] > 0).mean() > COPULA.late_entry_share:  # a rotating panel
         groupings.append(age)
     for codes in groupings * 6:
         weighted_columns = block.times(block.gram(weights**2 * variance, whitened), whitened)

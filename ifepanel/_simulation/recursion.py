@@ -21,6 +21,7 @@ from ifepanel._input.sample import Sample
 from ifepanel._messages import listed
 from ifepanel._panel import Panel, earlier_rows
 from ifepanel._parameters import Parameters
+from ifepanel._simulation.constants import COPULA
 from ifepanel._simulation.distributions import Distribution
 
 
@@ -34,9 +35,6 @@ class Outcomes(NamedTuple):
     y: Array
     x: Array | None = None
     lags: Sequence[Array] = ()
-
-
-_LONGEST_GAP = 12  # steps; after a longer one, a simulation restarts from the observed values
 
 
 @dataclass(frozen=True)
@@ -58,13 +56,13 @@ class Timeline:
         """Leave the gaps out if there are no ``times`` to count them by."""
         n = len(panel.y)
         missing = np.zeros(n, dtype=np.int64) if times is None else np.diff(times, prepend=0) - 1
-        missing[(np.diff(panel.entity, prepend=-1) > 0) | (missing > _LONGEST_GAP)] = 0
+        missing[(np.diff(panel.entity, prepend=-1) > 0) | (missing > COPULA.longest_gap)] = 0
         later = np.repeat(np.arange(n), missing)
         origin = np.append(np.arange(n), later)
         depth = np.append(
             np.zeros(n, dtype=np.int64), np.cumsum(missing)[later] - np.arange(len(later))
         )
-        keys = panel.time[origin] * (_LONGEST_GAP + 1) - depth
+        keys = panel.time[origin] * (COPULA.longest_gap + 1) - depth
         order = np.argsort(keys, kind="stable")
         return cls(origin, depth, np.split(order, np.flatnonzero(np.diff(keys[order])) + 1))
 

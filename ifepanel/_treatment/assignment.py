@@ -13,8 +13,6 @@ from ifepanel._treatment.cross_validation import order_by_outcome
 from ifepanel._treatment.records import Analysis
 from ifepanel._treatment.schedule import ever
 
-_MOST_BATCHES = 10
-
 
 def donor_clusters(panel: Panel, clusters: Array, treated: Array, periods: Array) -> Array:
     """Return the clusters that can take a placebo in some ``periods``, ordered by their outcome.
@@ -144,7 +142,7 @@ def draw_assignments(analysis: Analysis, clusters: Array, donors: Array) -> Assi
     order = order_by_outcome(analysis.sample.panel, inference.clusters, ~is_treated)
     treated = order[np.isin(order, clusters)]
     room = len(donors) // 2
-    treated = treated[:: -(-len(treated) // (_MOST_BATCHES * room))]
+    treated = treated[:: -(-len(treated) // (TREATMENT.most_batches * room))]
     batches = np.array_split(treated, -(-len(treated) // room))
     # Where donors abound, one refit holds several assignments. The recommended estimator matches
     # its controls to all the treated clusters, so there it takes no more donors than there are

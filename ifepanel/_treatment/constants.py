@@ -1,4 +1,4 @@
-"""The tuning constants of treatment studies. The manual reports the effect of varying them."""
+"""The tuning constants of treatment studies."""
 
 from __future__ import annotations
 
@@ -14,11 +14,27 @@ class TreatmentConstants:
     decays: tuple[float, ...] = (0.0, 0.1, 0.25, 0.6, 2.0)
     shrunken: tuple[tuple[float, int], ...] = ((1.0, 0), (0.3, 5), (0.1, 5), (0.03, 5))
     nearly_whole: tuple[tuple[float, int], ...] = ((0.004, 4), (0.004, 3), (0.004, 2), (0.004, 1))
+    slow_decay: float = 0.1
+    # A light penalty has local optima, so it is approached by way of this one.
+    first_penalty: float = 0.05
+    # Where this share of the outcomes lies at a bound, a lighter penalty than the second number
+    # would let the factors separate them in many ways.
+    share_at_bound: float = 0.1
+    least_bounded_penalty: float = 0.1
     folds: int = 6
-    # The best few candidates are averaged, with weights that fall as this power of their loss.
+    # The best few candidates are averaged, with weights that fall as this power of their loss. A
+    # weight below the last number, relative to the best, is dropped. Evidence: "constants".
     blended: int = 5
     blend_power: float = 8.0
-    # This share of the controls' weight is spread equally, so that no control is lost.
+    least_blend_weight: float = 0.1
+    # The least time weight, so that distant rows still identify the effects that no other row does.
+    least_time_weight: float = 1e-4
+    # The controls are matched to the treated in at most this many periods. The entropy penalty is
+    # this multiple of one that is modelled on synthetic DID's ridge penalty.
+    matched_periods: int = 60
+    entropy_penalty: float = 2.0
+    # This share of the controls' weight is spread equally, so that no control is lost. Evidence:
+    # "constants".
     equal_share: float = 0.25
     # Cross-validation uses a share of the entities of a panel with over twice this many rows.
     cv_rows: int = 40_000
@@ -37,6 +53,8 @@ class TreatmentConstants:
     # With this many donors or more, a refit holds several assignments, to up to this share of them.
     pooled_donors: int = 100
     pooled_share: float = 0.125
+    # Where the treated outnumber half the donors, they take turns in at most this many batches.
+    most_batches: int = 10
     # In their mean square, placebo errors are limited to this multiple of their 95th percentile.
     outlying_gap: float = 2.0
     # Where the controls cause this share of the working variance, the placebos' variance is at
@@ -61,8 +79,15 @@ class TreatmentConstants:
     weight_jump: float = 3.0
     # With a given number of factors, so does one whose absolute control weights sum to more.
     largest_gross_weight: float = 3.0
-    # The autocorrelations whose mixture makes the working covariance.
+    # Above this leverage, a residual says nothing of its row's or its cluster's noise.
+    full_leverage: float = 0.95
+    # If an effect leaves less than this share of a count's noise, the working variance takes over.
+    least_noise: float = 0.02
+    # The autocorrelations whose mixture makes the working covariance, the lags at which it matches
+    # the residuals' squared changes, and the lag that shows which entities drift.
     autocorrelations: tuple[float, ...] = (0.0, 0.5, 0.8, 0.97)
+    matched_lags: tuple[int, ...] = (1, 2, 4, 8, 16)
+    drift_lag: int = 4
     # An entity's own variance is shrunk as if the common one came from this many observations,
     # divided by the variance of the entities' log variances.
     variance_prior: float = 2.0
@@ -78,6 +103,7 @@ class TreatmentConstants:
     likelihood_size: int = 20
 
     # A backdated treatment leaves this many periods before it, and at most so many are tried.
+    # Evidence: "synthetic-did".
     backdating_history: int = 5
     backdatings: int = 5
 

@@ -34,9 +34,8 @@ class Tuning:
         totals = (losses.sum(axis=0) / (self.losses.sum() + 1e-300)).round(10) + 1e-10
         candidates = [Candidate(a, b, int(rank)) for a, b, rank in self.candidates.tolist()]
         shares = (totals.min() / totals) ** TREATMENT.blend_power
-        chosen = np.sort(
-            [k for k in np.argsort(totals, kind="stable")[: TREATMENT.blended] if shares[k] > 0.1]
-        )
+        leading = np.argsort(totals, kind="stable")[: TREATMENT.blended]
+        chosen = np.sort(leading[shares[leading] > TREATMENT.least_blend_weight])
         return {candidates[k]: shares[k] / shares[chosen].sum() for k in chosen}
 
 
@@ -107,14 +106,14 @@ def recommended_fits(
 
 
 def _candidates(panel: Panel, treated: Array) -> list[Candidate]:
-    grid = [
-        Candidate(decay, penalty, rank)
-        for decay in TREATMENT.decays
-        for penalty, rank in TREATMENT.shrunken + (TREATMENT.nearly_whole if decay < 0.2 else ())
-    ]
-    # Where many outcomes are 0 or 1, light penalties let factors separate them in many ways.
-    if np.isin(panel.y[~treated], panel.family.extremes).mean() > 0.1:
-        grid = [candidate for candidate in grid if candidate.penalty >= 0.1]
+    grid = []
+    for decay in TREATMENT.decays:
+        grid += [Candidate(decay, *model) for model in TREATMENT.shrunken]
+        if decay <= TREATMENT.slow_decay:
+            grid += [Candidate(decay, *model) for model in TREATMENT.nearly_whole]
+    if np.isin(panel.y[~treated], panel.family.extremes).mean() > TREATMENT.share_at_bound:
+        least = TREATMENT.least_bounded_penalty
+        grid = [candidate for candidate in grid if candidate.penalty >= least]
     if identified_loadings(panel, treated) < 1:
         grid = [candidate for candidate in grid if not candidate.rank]
     return grid

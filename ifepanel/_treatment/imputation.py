@@ -19,9 +19,9 @@ from ifepanel._optimize.tangent import effect_blocks
 from ifepanel._panel import Absorbed, Panel
 from ifepanel._parameters import Parameters
 from ifepanel._simulation.refit import dispersion
+from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.schedule import ever
 
-_LEAD_IN = 0.05  # a very light penalty is approached by way of this share of the largest
 EXACT = Stopping(settled=np.inf)
 APPROXIMATE = Stopping(tol=1e-3, maxiter=100, settled=np.inf, warm_up=1)
 
@@ -267,10 +267,9 @@ class Imputer:
             return self.run(theta, penalty, weights, stop)
 
         for _, share, rank in candidates:
-            if share < _LEAD_IN / 2 and not fit.theta.rank:  # a light penalty has local optima
-                fit = continue_from(
-                    fit.theta, _LEAD_IN * largest_penalty, min(rank + 1, most_factors), APPROXIMATE
-                )
+            if share < TREATMENT.first_penalty / 2 and not fit.theta.rank:
+                heavier = TREATMENT.first_penalty * largest_penalty
+                fit = continue_from(fit.theta, heavier, min(rank + 1, most_factors), APPROXIMATE)
             if rank:
                 fit = continue_from(
                     fit.theta, share * largest_penalty, min(rank, most_factors), stop

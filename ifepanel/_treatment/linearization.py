@@ -14,12 +14,10 @@ from typing import Any
 import numpy as np
 
 from ifepanel._arrays import Array
+from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.imputation import Blend
 from ifepanel._treatment.influence import Influence, Response
 from ifepanel._treatment.working_covariance import WorkingCovariance
-
-_FULL_LEVERAGE = 0.95
-_LEAST_NOISE = 0.02
 
 
 class CrossProducts:
@@ -108,7 +106,8 @@ def _calibrated(deviations: Array, variances: Array, leverage: Array, sizes: Arr
 
 def without_effect(measured: Any, working: Any, noise_at_ratio: Any) -> Any:
     """Undo an effect's scaling of a variance. Near a ratio of zero, the working one takes over."""
-    return (measured + _LEAST_NOISE * working) / (noise_at_ratio + _LEAST_NOISE)
+    least = TREATMENT.least_noise
+    return (measured + least * working) / (noise_at_ratio + least)
 
 
 def _degrees_of_freedom(treated: Array, controls: Array) -> float:
@@ -154,7 +153,8 @@ class Profiler:
         fitted = np.bincount(clusters, influence.weights**2 * self._leverage) / (mass + 1e-300)
         if not len(rows):  # a coefficient's leverage is the cluster's share of its information
             fitted += mass / (mass.sum() + 1e-300)
-        alone = np.bincount(clusters, influence.weights**2 * (self._leverage > _FULL_LEVERAGE))
+        is_fitted_exactly = self._leverage > TREATMENT.full_leverage
+        alone = np.bincount(clusters, influence.weights**2 * is_fitted_exactly)
         unmeasured = (alone > 0.2 * mass) & (mass > 0)
         # A common effect on the index moves each row's mean in proportion to its derivative.
         observed = working.panel.y[rows]

@@ -9,9 +9,6 @@ from ifepanel._panel import Panel
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.schedule import ever
 
-_LEAST = 1e-4  # so that distant rows still identify the effects that no other row does
-_MATCHED_PERIODS = 60
-
 
 def _distance(places: Array, marks: Array) -> Array:
     """Return the distance from each place to the nearest of some sorted marks."""
@@ -31,7 +28,7 @@ def distances_from_treatment(panel: Panel, steps: Array, target: Array) -> Array
 
 
 def time_weights(distances: Array, decay: float) -> Array:
-    return np.maximum(np.exp(-decay * distances), _LEAST)
+    return np.maximum(np.exp(-decay * distances), TREATMENT.least_time_weight)
 
 
 def entropy_balancing_weights(gaps: Array, ridge: float) -> Array:
@@ -71,7 +68,7 @@ def unit_weights(panel: Panel, residuals: Array, visible: Array, target: Array) 
     controls = ~ever(panel.entity, ~visible)
     seen = panel.weighted(1.0 * (visible & treated[panel.entity]))
     totals = np.bincount(panel.time, seen)
-    periods = np.flatnonzero(totals > 0.5 * totals.max())[-_MATCHED_PERIODS:]
+    periods = np.flatnonzero(totals > 0.5 * totals.max())[-TREATMENT.matched_periods :]
     if len(periods) < 3 or controls.sum() < 2:
         return weights
     column = np.full(panel.n_periods, -1)
@@ -83,7 +80,7 @@ def unit_weights(panel: Panel, residuals: Array, visible: Array, target: Array) 
     if not noise > 0:
         return weights
     gaps = (paths - np.bincount(panel.time, seen * residuals)[periods] / totals[periods]) / noise
-    ridge = 2 * np.sqrt(target.sum()) * len(periods) / len(paths)  # like synthetic DID's
+    ridge = TREATMENT.entropy_penalty * np.sqrt(target.sum()) * len(periods) / len(paths)
     equal = TREATMENT.equal_share
     shares = entropy_balancing_weights(gaps - gaps.mean(axis=1, keepdims=True), ridge)
     weights[controls] = equal + (1 - equal) * len(shares) * shares

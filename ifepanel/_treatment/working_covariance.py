@@ -23,8 +23,6 @@ from ifepanel._arrays import Array, crossed
 from ifepanel._panel import Panel
 from ifepanel._treatment.constants import TREATMENT
 
-_LAGS = (1, 2, 4, 8, 16)
-_DRIFT_LAG = 4
 _MOST_MOMENTS = 40_000  # of each kind
 
 
@@ -135,10 +133,10 @@ class WorkingCovariance:
         self._history = np.maximum(np.bincount(history, visible * trials)[history], 1)
         # Equal untreated weights cannot show that the noise depends on the weights.
         self._has_weights = panel.weights is not None and np.ptp(panel.weights[visible]) > 0
-        usable = visible & ~np.isnan(mean) & (leverage < 0.95)
+        usable = visible & ~np.isnan(mean) & (leverage < TREATMENT.full_leverage)
         # An outcome that never leaves a bound has no residuals, and would pass for a quiet one.
         usable &= ~np.isin(mean, panel.family.extremes)
-        residuals = np.where(usable, panel.y - mean, 0.0) / np.sqrt(1 - np.minimum(leverage, 0.95))
+        residuals = np.where(usable, panel.y - mean, 0.0) / np.sqrt(1 - leverage * usable)
         self._fit(residuals, scales := self.scales(mean), usable)
         self._fit_multipliers(residuals, scales, usable)
 
@@ -232,7 +230,7 @@ class WorkingCovariance:
         retained = np.count_nonzero(np.diff(self.cells[np.array(rows)], axis=0) == -1) / max(
             np.bincount(self.cells, usable)[self._cells.pairs(totals > 0, 1)[0]].sum(), 1
         )
-        for lag in _LAGS:
+        for lag in TREATMENT.matched_lags:
             later, earlier = self._cells.pairs(totals > 0, lag)
             distance = self._cells.time[later] - self._cells.time[earlier]
             columns = []
@@ -259,7 +257,7 @@ class WorkingCovariance:
         components = self._candidates(len(scales))
         nearest = self._row_moments(residuals, scales, self._neighbours(usable), components)
         moments, some = [nearest], _thinned(len(residuals))
-        for lag in _LAGS[1:] if self.is_panel else ():
+        for lag in TREATMENT.matched_lags[1:] if self.is_panel else ():
             later, earlier = self._rows.pairs(usable, lag)
             moments.append(
                 self._row_moments(residuals, scales, (later[some], earlier[some]), components)
@@ -299,7 +297,7 @@ class WorkingCovariance:
         """Compare each squared change with its expectation, and see how much clusters differ."""
         self._pairs = self._neighbours(usable)
         if self.is_panel:  # longer changes show the entities that drift
-            later, earlier = np.hstack([self._pairs, self._rows.pairs(usable, _DRIFT_LAG)])
+            later, earlier = np.hstack([self._pairs, self._rows.pairs(usable, TREATMENT.drift_lag)])
             self._pairs = later, earlier
         moments = self._row_moments(residuals, scales, self._pairs, self.components)
         variances = [component.variance for component in self.components]

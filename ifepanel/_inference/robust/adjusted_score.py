@@ -49,8 +49,6 @@ from ifepanel._simulation.serial import (
     scaled_residuals,
 )
 
-_MAX_STEPS = 15
-
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -245,18 +243,18 @@ def _walk_to_root(score: AdjustedScore, reps: int) -> Root:
     start.pass_through.require_match()
     path, slope, above = Path.starting_at(start), 1.0, None
     first_gap, visited = path.gap(start), [start]
-    for _ in range(_MAX_STEPS):
+    in_gaps, in_standard_errors = ROBUST.longest_root_distance
+    furthest = path.position(start) + in_gaps * first_gap + in_standard_errors
+    for _ in range(ROBUST.most_root_steps):
         if abs(gap := path.gap(current)) < ROBUST.root_tolerance:
             break
         if above is not None:
             root = path.position(below) + path.gap(below) / path.slope(below, above)
             distance = root - path.position(current)
-        elif (
-            path.position(current) - path.position(start) > 3 * first_gap + 4 or gap > first_gap + 1
-        ):
+        elif path.position(current) > furthest or gap > first_gap + 1:
             break
         else:  # a longer step could pass over two roots
-            distance = min(gap / max(slope, 0.1), max(0.6 * first_gap, gap))
+            distance = min(gap / max(slope, 0.1), max(ROBUST.longest_root_step * first_gap, gap))
         try:
             following = score.evaluate(path.moved(current, distance), current.theta, reps)
         except CannotSimulate:  # the dynamics explode from here on
@@ -302,7 +300,8 @@ def _cautions(sample: Sample, root: Root, final: Evaluation) -> list[Caution]:
     observed = final.autocorrelation
     drawn = final.draws.statistic[final.draws.status != Status.FAILED, 1]
     excess = abs(observed - drawn.mean()) if len(drawn) >= 10 else 0.0
-    if excess and excess > max(4 * drawn.std(ddof=1), 0.05):
+    least_excess, in_deviations = ROBUST.excess_autocorrelation
+    if excess and excess > max(in_deviations * drawn.std(ddof=1), least_excess):
         message = (
             f"The residuals are serially correlated (autocorrelation {observed:.2f}, against "
             f"{drawn.mean():.2f} in the bootstrap draws), so {lags} is not predetermined and the "

@@ -1,4 +1,4 @@
-"""The tuning constants of the robust correction. The manual reports the effect of varying them."""
+"""The tuning constants of the robust correction; those of its draws are in ``_simulation``."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ class RobustConstants:
     # is about the smallest at which the results do not depend on rounding.
     linear_penalty: float = 0.01
     # This fraction of the correction counts as a standard error, since the bias is estimated
-    # too. The adjusted score is exact in the linear model, and needs less. Evidence: "constants".
+    # too. The adjusted score is exact in the linear model, and needs less. Evidence: "constants"
+    # and "dynamic".
     bias_se_fraction: float = 0.25
     dynamic_bias_se_fraction: float = 0.1
     # The slope of the binding function is measured over this many standard errors, in this many
@@ -28,6 +29,10 @@ class RobustConstants:
     # near one or above in static models, and falls towards zero as a lag nears a unit root.
     slope_range: tuple[float, float] = (0.8, 4.0)
     dynamic_slope_range: tuple[float, float] = (0.15, 4.0)
+    # Disturbances that seem very persistent may be permanent, and the slope is then overstated. So
+    # standard errors are divided by the slope to the power 1 - rho ** this. Evidence: the study
+    # "persistent-binary".
+    persistence_power: int = 4
     # Draws in each step of the search for the root of the adjusted score, and the distance from
     # the root, in standard errors, at which it stops. A last step uses all the draws.
     root_draws: int = 20
@@ -35,6 +40,12 @@ class RobustConstants:
     # The search takes this share of the draws if that is more, since it also measures the slope
     # that scales the standard errors.
     root_share: float = 0.25
+    # The equation can have several roots, so no step is longer than the current gap or this share
+    # of the first one. The search ends after so many steps, or after a distance of so many first
+    # gaps plus so many standard errors. Evidence for the search: "dynamic".
+    longest_root_step: float = 0.6
+    most_root_steps: int = 15
+    longest_root_distance: tuple[float, float] = (3.0, 4.0)
     # A root at which the binding function's slope is below this is sought again with more draws.
     flat_slope: float = 0.25
     flat_root_draws: int = 40
@@ -43,13 +54,23 @@ class RobustConstants:
     # a priori, and is at most the second number or its inverse.
     pass_through_spread: float = 0.5
     most_pass_through: float = 5.0
+    # The draws are not used if that ratio misses a regressor's response by this share, by this many
+    # standard deviations in the draws, and by this many standard errors or half the periods.
+    missed_share: float = 0.25
+    missed_deviations: float = 4.0
+    missed_standard_errors: float = 5.0
     # There is a warning if that ratio moves a coefficient by this many standard errors.
     most_rescaled: float = 2.0
     # The solver's tolerance in the draws. Its last step is still taken, so the numerical error is
     # far smaller.
     draw_tolerance: float = 1e-4
-    # A binary panel gets a warning below this many independent periods for each entity effect.
+    # A binary panel whose disturbances have at least this autocorrelation gets a warning below this
+    # many independent periods for each entity effect. Evidence: "dependent".
+    persistent: float = 0.3
     fewest_periods: float = 2.0
+    # A dynamic model gets a warning if its residuals' autocorrelation differs from the draws' by
+    # this much, and by this many of their standard deviations.
+    excess_autocorrelation: tuple[float, float] = (0.05, 4.0)
     # A regressor whose change is this correlated with an earlier residual gets a warning. A lagged
     # outcome has 0.5 or more. The second number is for dynamic models, where an interaction with
     # the lag that is taken as exogenous absorbs part of the lag's correction.

@@ -30,7 +30,7 @@ from ifepanel._parameters import Parameters
 from ifepanel._records.draws import Plan
 from ifepanel._records.estimates import Covariance, Custom, Robust
 from ifepanel._records.fit import Fitted
-from ifepanel._simulation.copula import RHO_RANGE
+from ifepanel._simulation.constants import COPULA
 from ifepanel._simulation.parallel import Workers
 from ifepanel._simulation.recursion import CannotSimulate
 from ifepanel._simulation.refit import Refitter, dispersion
@@ -220,7 +220,7 @@ def _details(debiased: Debiased) -> dict[str, Any]:
     return {
         "method": debiased.method,
         "error_autocorrelation": debiased.autocorrelation,
-        "error_autocorrelation_clipped": debiased.autocorrelation in RHO_RANGE,
+        "error_autocorrelation_clipped": debiased.autocorrelation in COPULA.autocorrelation_range,
         "binding_slope": debiased.binding_slope,
         "binding_slope_clipped": debiased.binding_slope_clipped,
         "penalty": settings.penalty if settings.rank else None,

@@ -79,7 +79,8 @@ def _short_panel_caution(fitted: Fitted, rho: float) -> list[Caution]:
     n_effects = fitted.settings.rank + panel.entity_effects
     mean_periods = len(panel.y) / panel.n_entities
     independent = mean_periods * (1 - rho) / (1 + rho)
-    if not panel.family.binary or rho < 0.3 or independent >= ROBUST.fewest_periods * n_effects:
+    is_short = rho >= ROBUST.persistent and independent < ROBUST.fewest_periods * n_effects
+    if not (panel.family.binary and is_short):
         return []
     message = (
         f"The panel is short for disturbances this persistent: its {mean_periods:.3g} periods are "
@@ -169,6 +170,7 @@ def by_indirect_inference(
             index = density.stretched(true_index, density_ratio * float(density(None, index)))
         sums, response = sums_at(effects, panel, index, coefficients)
     coefficients = np.where(not_estimable, np.nan, coefficients)
+    slope_power = 1 - (rho or 0.0) ** ROBUST.persistence_power
     return Debiased(
         method="indirect inference",
         coefficients=coefficients,
@@ -176,8 +178,7 @@ def by_indirect_inference(
         response=response,
         refitter=replace(refitter, nearby=True),
         linearization=linearization,
-        # Disturbances that seem very persistent may be permanent, and the slope is then overstated.
-        transform=np.eye(len(coefficients)) / binding_slope ** (1 - (rho or 0.0) ** 4),
+        transform=np.eye(len(coefficients)) / binding_slope**slope_power,
         estimated_bias=estimate - coefficients,
         bias_se_fraction=ROBUST.bias_se_fraction,
         description=(

@@ -105,8 +105,9 @@ class PassThrough:
         error = np.abs(slopes - ratio * expected)
         share_missed = error / (np.abs(slopes) + 1e-300)
         # A slope with a t statistic of t biases its coefficient by about t / T standard errors.
-        least_t_value = max(5, 0.5 * len(index) / panel.n_entities)
-        is_missed = (share_missed > 0.25) & (error > 4 * np.sqrt(variances))
+        least_t_value = max(ROBUST.missed_standard_errors, 0.5 * len(index) / panel.n_entities)
+        is_missed = share_missed > ROBUST.missed_share
+        is_missed &= error > ROBUST.missed_deviations * np.sqrt(variances)
         is_missed &= share_missed * np.abs(t_values) > least_t_value
         columns = np.unique(np.tile(self.columns, len(lags))[is_missed])
         return Comparison(ratio, [self.sample.design.names[j] for j in columns])

@@ -1,0 +1,29 @@
+"""The tuning constants of the Gaussian-copula bootstrap."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class CopulaConstants:
+    # The disturbances' autocorrelation is kept in this range. Nearer to one they would be part of
+    # the entities' effects. Evidence for these and those below: the studies "dependent" and
+    # "placebo".
+    autocorrelation_range: tuple[float, float] = (-0.3, 0.9)
+    # It is calibrated in rounds of this many draws. Each round takes a fraction of its step, and
+    # the last ones average out the noise.
+    round_draws: int = 8
+    step_fractions: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0, 0.5, 0.5)
+    longest_step: float = 0.35
+    # Roughly the derivative of the residuals' autocorrelation with respect to the disturbances'.
+    sensitivity: float = 0.8
+    binary_sensitivity: float = 0.45
+    # The variances also depend on the time since entry if this share of the entities enters late.
+    late_entry_share: float = 0.25
+    # A dynamic model is simulated through gaps of up to this many periods. After a longer one, it
+    # restarts from the observed values.
+    longest_gap: int = 12
+
+
+COPULA = CopulaConstants()
