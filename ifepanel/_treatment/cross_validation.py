@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ifepanel._arrays import Array, group_sums
 from ifepanel._kernels import Stopping
@@ -37,6 +38,13 @@ class Tuning:
         leading = np.argsort(totals, kind="stable")[: TREATMENT.blended]
         chosen = np.sort(leading[shares[leading] > TREATMENT.least_blend_weight])
         return {candidates[k]: shares[k] / shares[chosen].sum() for k in chosen}
+
+    def frame(self) -> pd.DataFrame:
+        """Return a row for each candidate, with its loss and its weight in the counterfactual."""
+        frame = pd.DataFrame(self.candidates, columns=["decay", "penalty", "max_factors"])
+        best = self.best()
+        weights = [best.get(Candidate(*values), 0.0) for values in self.candidates.tolist()]
+        return frame.astype({"max_factors": int}).assign(loss=self.losses.sum(0), weight=weights)
 
 
 def order_by_outcome(panel: Panel, codes: Array, visible: Array) -> Array:

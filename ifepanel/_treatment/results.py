@@ -190,6 +190,17 @@ class TreatmentResults(Reported):
         return pd.Series(values, self._analysis.sample.design.names)
 
     @property
+    def cross_validation(self) -> pd.DataFrame | None:
+        """The candidates that ``factors(robust)`` compared; None for the other estimators.
+
+        The columns are the ``decay`` of the time weights, the ``penalty`` as a share of the least
+        one that leaves no factor, ``max_factors``, the cross-validation ``loss``, and the
+        candidate's ``weight`` in the counterfactual.
+        """
+        tuning = self._analysis.tuning
+        return None if tuning is None else tuning.frame()
+
+    @property
     def not_imputed(self) -> dict[str, int]:
         """The treated rows that have no counterfactual, counted by reason."""
         return describe.not_imputed(self._analysis)

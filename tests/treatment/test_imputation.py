@@ -160,6 +160,16 @@ def test_an_entity_that_never_varied_keeps_that_outcome(family, value, factors):
     assert "never varies" in " ".join(str(att.summary()).split())
 
 
+def test_the_cross_validation_table_gives_the_weights_that_the_manual_states():
+    data = staggered(rank=1)
+    table = study(data, f"{FORMULA} + factors(robust)").fit(inference=None).cross_validation
+    relative = ((table.loss.min() / table.loss) ** 8).nlargest(5)
+    kept = relative[relative > 0.1]
+    assert len(table) == 28 and len(kept) > 1
+    assert_allclose(table.weight, (kept / kept.sum()).reindex(table.index, fill_value=0), atol=1e-6)
+    assert study(data).fit(inference=None).cross_validation is None
+
+
 def test_the_recommended_estimator_sees_neither_treated_outcomes_nor_units_nor_names():
     data, formula = staggered(rank=2), f"{FORMULA} + factors(robust)"
     att = study(data, formula).fit(reps=39)
