@@ -357,7 +357,11 @@ def by_estimate(records: pd.DataFrame) -> pd.DataFrame:
 
 
 def oracle(cell: Cell, reps: int, rng: np.random.Generator) -> Iterator[Row]:
-    records = compare(draw_design(rng), rng, reps, n_requests=4)
+    try:
+        records = compare(draw_design(rng), rng, reps, n_requests=4)
+    except Exception as error:  # it is counted, and does not end the other designs
+        yield {"method": "any", "parameter": "raised", "truth": 0.0, "error": repr(error)[:80]}
+        return
     low, high = ACCEPTED_RATIOS
     for row in by_estimate(records).itertuples() if len(records) else []:
         yield point(row.kind, "point estimate is wrong", 0.0, row.error > 1e-6)
