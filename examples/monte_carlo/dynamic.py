@@ -45,7 +45,8 @@ class Dynamic:
     The factors are AR(1) at 0.5, and the loadings standard normal. The regressor is half of
     their product plus an AR(1) at 0.8. A count's lag enters as log(1 + y). With
     ``heteroskedastic``, linear disturbances are t(5) with a lognormal scale for each entity,
-    and counts are overdispersed. A share of the rows can be ``missing``.
+    and counts are overdispersed. A share of the rows can be ``missing``, and a share of the
+    counts can be ``zeros`` whatever their mean.
     """
 
     family: str
@@ -55,11 +56,13 @@ class Dynamic:
     lags: tuple[float, ...]
     heteroskedastic: bool = False
     missing: float = 0.0
+    zeros: float = 0.0
 
     @property
     def label(self) -> str:
         size = f"{self.n_entities} x {self.n_periods}"
         extras = {"heteroskedastic": self.heteroskedastic, "gaps": self.missing}
+        extras["excess zeros"] = self.zeros
         lags = " and ".join(f"{value:g}" for value in self.lags)
         return ", ".join([self.family, size, f"lag {lags}", *filter(extras.get, extras)])
 
@@ -76,6 +79,8 @@ class Dynamic:
             return index + rng.normal(size=len(index))
         if self.family == "poisson":
             mixing = rng.gamma(10, 0.1, len(index)) if self.heteroskedastic else 1.0
+            if self.zeros:
+                mixing = mixing * (rng.random(len(index)) >= self.zeros) / (1 - self.zeros)
             return rng.poisson(np.exp(index) * mixing)
         link = special.expit if self.family == "logit" else special.ndtr
         return rng.random(len(index)) < link(index)
@@ -204,6 +209,7 @@ TUNING = [
     Dynamic("probit", 200, 15, 0, (0.6, 0.3)),
     Dynamic("probit", 400, 8, 0, (0.5,)),
     Dynamic("linear", 200, 8, 2, (0.6,)),
+    Dynamic("poisson", 300, 15, 0, (0.6,), heteroskedastic=True, zeros=0.3),
 ]
 HELD_OUT = [
     Dynamic("linear", 100, 20, 0, (0.8,), heteroskedastic=True),
@@ -227,6 +233,7 @@ HELD_OUT = [
     Dynamic("logit", 300, 10, 0, (0.7,)),
     Dynamic("linear", 150, 11, 1, (0.5,)),
     CalibratedDynamic("EmplUK", "np.log(Capital)", 1, n_lags=2),
+    Dynamic("poisson", 100, 20, 1, (0.5,), zeros=0.15),
 ]
 DYNAMIC_DESIGNS = {design.label: design for design in TUNING + HELD_OUT}
 assert len(DYNAMIC_DESIGNS) == len(TUNING + HELD_OUT), "two designs have the same label"

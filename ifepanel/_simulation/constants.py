@@ -21,6 +21,13 @@ class CopulaConstants:
     binary_sensitivity: float = 0.45
     # The variances also depend on the time since entry if this share of the entities enters late.
     late_entry_share: float = 0.25
+    # A dynamic model's draws get point masses at the outcome's bounds if the data have more
+    # outcomes there by this many standard errors. They are fitted in this many steps of this many
+    # draws, and have at most this probability. Evidence: "dynamic", with excess zeros.
+    point_mass_evidence: float = 3.0
+    point_mass_steps: int = 8
+    point_mass_draws: int = 10
+    largest_point_mass: float = 0.95
     # A dynamic model is simulated through gaps of up to this many periods. After a longer one, it
     # restarts from the observed values.
     longest_gap: int = 12

@@ -16,6 +16,7 @@ from ifepanel._simulation.distributions import Sampler
 from ifepanel._simulation.draws import Job, simulate
 from ifepanel._simulation.marginals import MARGINALS, Marginal, Normal, relative_variances
 from ifepanel._simulation.parallel import Workers
+from ifepanel._simulation.point_masses import PointMasses
 from ifepanel._simulation.refit import Status
 from ifepanel._simulation.serial import Neighbours, SerialCorrelation
 
@@ -25,13 +26,14 @@ class GaussianCopula:
     """Each entity's normal scores follow an AR(1), and the ``marginal`` turns them into outcomes.
 
     With a ``memory``, a shock lasts only that many further periods, as it must if a lagged outcome
-    is to be a valid regressor.
+    is to be a valid regressor. With ``point_masses``, the marginal is that of the other outcomes.
     """
 
     marginal: Marginal
     neighbours: Neighbours
     rho: float = 0.0
     memory: int | None = None
+    point_masses: PointMasses | None = None
 
     def _normal_scores(self, rng: np.random.Generator) -> Array:
         shocks = rng.standard_normal(len(self.neighbours.gaps))
@@ -51,9 +53,13 @@ class GaussianCopula:
         return linalg.lapack.dtbtrs(bands, shocks * np.sqrt(1 - correlation**2), uplo="L")[0]
 
     def sampler(self, rngs: list[np.random.Generator]) -> Sampler:
-        return self.marginal.sampler(
-            lambda: np.array([self._normal_scores(rng) for rng in rngs]), rngs
-        )
+        def normal_scores() -> Array:
+            return np.array([self._normal_scores(rng) for rng in rngs])
+
+        sampler = self.marginal.sampler(normal_scores, rngs)
+        if self.point_masses is None:
+            return sampler
+        return self.point_masses.added_to(sampler, normal_scores())
 
 
 def fit_copula(panel: Panel, index: Array, steps: Array | None, df_resid: int) -> GaussianCopula:

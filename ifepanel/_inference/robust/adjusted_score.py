@@ -41,6 +41,7 @@ from ifepanel._simulation.copula import (
 from ifepanel._simulation.draws import MAX_FAILED_SHARE, Batch, Job, report_failures, simulate
 from ifepanel._simulation.one_step import OneStepRefitter
 from ifepanel._simulation.parallel import Workers
+from ifepanel._simulation.point_masses import PointMasses, fit_point_masses
 from ifepanel._simulation.recursion import CannotSimulate, Recursion, recursion_of
 from ifepanel._simulation.refit import Refitter, Status
 from ifepanel._simulation.serial import (
@@ -84,7 +85,8 @@ class _ResidualMoments:
 class AdjustedScore:
     """Evaluates the adjusted score of a sample, with the same random numbers at every point.
 
-    ``rho`` is the autocorrelation of a local projection's overlapping disturbances.
+    ``rho`` is the autocorrelation of a local projection's overlapping disturbances. It and the
+    ``point_masses`` are estimated once, so that the score is continuous in the coefficients.
     """
 
     sample: Sample
@@ -93,6 +95,7 @@ class AdjustedScore:
     rho: float
     seed: int
     workers: Workers
+    point_masses: PointMasses | None = None
 
     @classmethod
     def of(
@@ -110,6 +113,9 @@ class AdjustedScore:
         refitter = replace(refitter, settings=replace(refitter.settings, tol=tolerance))
         index = refitter.theta.index(panel)
         score = cls(sample, refitter, recursion, 0.0, seed, workers)
+        marginal = score._copula(refitter.theta).marginal
+        point_masses = fit_point_masses(panel, panel.family.mean(index), marginal)
+        score = replace(score, point_masses=point_masses)
         copula = score._copula(refitter.theta)
         job = Job(refitter, copula, 0, recursion)
         overlapping = with_overlap(job, copula, sample.shortest_lag, index, workers)
@@ -121,6 +127,9 @@ class AdjustedScore:
         df_resid = len(index) - panel.x.shape[1] - count_effects(panel, self.refitter.theta.rank)
         copula = fit_copula(panel, index, self.sample.steps, df_resid)
         copula = with_period_variances(copula, panel, theta)
+        if self.point_masses:
+            masses = self.point_masses.refitted(panel, panel.family.mean(index))
+            copula = replace(copula, marginal=masses.regular, point_masses=masses)
         return replace(copula, rho=self.rho, memory=self.sample.shortest_lag - 1)
 
     def evaluate(
@@ -330,6 +339,20 @@ def _rescaling_caution(ratio: float, rescaled_part: Array, std_errors: Array) ->
     return [caution("feedback", message)]
 
 
+def _point_mass_caution(score: AdjustedScore) -> list[Caution]:
+    panel = score.sample.panel
+    per_entity = np.count_nonzero(~np.isin(panel.y, panel.family.extremes)) / panel.n_entities
+    if score.point_masses is None or per_entity >= ROBUST.fewest_regular_outcomes:
+        return []
+    bounds = " or ".join(f"{bound:g}" for bound in panel.family.extremes)
+    message = (
+        f"Many outcomes are exactly {bounds}, which leaves only {per_entity:.2g} others per "
+        "entity. The fixed effects are then too noisy for the correction, and up to half of the "
+        "dynamic bias can remain. Use more periods, or compare with a GMM estimator."
+    )
+    return [caution("short panel", message)]
+
+
 def by_adjusted_score(
     sample: Sample, refitter: Refitter, effects: Effects | None, plan: Plan, workers: Workers
 ) -> Debiased:
@@ -364,7 +387,7 @@ def by_adjusted_score(
         refitter.theta.coefficients - coefficients,
         errors.std(axis=0, ddof=1).filled(np.nan),
     )
-    cautions = _cautions(sample, root, final)
+    cautions = _cautions(sample, root, final) + _point_mass_caution(score)
     cautions += _rescaling_caution(ratio, rescaled_share * bias, spread / root.binding_slope)
     return Debiased(
         method="adjusted score",

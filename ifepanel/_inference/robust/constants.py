@@ -78,6 +78,8 @@ class RobustConstants:
     # A local projection gets a warning above this rough measure of its remaining bias, in standard
     # errors.
     overlap_bias: float = 1.0
+    # A dynamic model with point masses gets a warning below this many other outcomes per entity.
+    fewest_regular_outcomes: float = 4.0
     # A dynamic panel with factors gets a warning below this many periods. Evidence: "dynamic".
     fewest_dynamic_periods: int = 15
     # The smallest panels in the evidence, as entities and periods per entity: those that have
