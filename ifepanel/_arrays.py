@@ -51,8 +51,8 @@ def renumber(codes: Array) -> tuple[Array, int]:
 
 def crossed(first: Array, second: Array) -> Array:
     """Return a code for each combination of two codes that occurs, numbered in sorted order."""
-    keys = first * (int(second.max()) + 1) + second
-    if keys.max() < 4 * len(keys):
+    keys = first * (int(second.max(initial=0)) + 1) + second
+    if keys.max(initial=0) < 4 * len(keys):
         return renumber(keys)[0]
     return np.unique(keys, return_inverse=True)[1].astype(np.int64)
 

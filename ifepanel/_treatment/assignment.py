@@ -98,9 +98,8 @@ class Matcher:
         )
         place = start + (np.arange(len(recipients)) - first) * (end - start) // (last - first)
         template = np.full(len(self._strata), -1)
-        template[recipients] = np.where(
-            end > start, templates[np.minimum(place, len(templates) - 1)], -1
-        )
+        has_template = end > start
+        template[recipients[has_template]] = templates[place[has_template]]
         rows = np.flatnonzero((stands_for[self.clusters] >= 0) & ~self.hidden)
         keys = template[self.units[rows]] * self.panel.n_periods + self.panel.time[rows]
         positions = np.minimum(np.searchsorted(self._cells, keys), len(self._cells) - 1)
