@@ -21,6 +21,7 @@ from ifepanel._treatment.imputation import (
     Imputed,
     Imputer,
     identified,
+    identified_in_two_stages,
 )
 from ifepanel._treatment.schedule import ever
 
@@ -47,8 +48,9 @@ def _plain_fit(imputer: Imputer, hidden: Array, names: list[str]) -> Imputed:
     fit = imputer.finish(
         theta, theta.index(panel), solution.penalty, None, solution.converged or is_perfect
     )
-    if estimator.two_stages:  # counts decide for the loadings of the second stage
-        known = identified(panel, theta.truncated(0), imputer.used)
+    if estimator.two_stages:
+        second_stage = imputer.used & ~np.isnan(fit.mean) & ever(panel.entity, hidden)[panel.entity]
+        known = identified_in_two_stages(panel, theta, refitted.used, second_stage)
     else:
         known = identified(panel, theta, refitted.used)
     mean = np.where(known | imputer.settled, fit.mean, np.nan)

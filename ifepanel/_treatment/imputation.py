@@ -13,7 +13,7 @@ import numpy as np
 from ifepanel._arrays import Array
 from ifepanel._kernels import Layout, Solver, Stopping
 from ifepanel._optimize.fit import Settings
-from ifepanel._optimize.identification import find_null_direction
+from ifepanel._optimize.identification import NullDirection, find_null_direction
 from ifepanel._optimize.nuclear import grow, leading
 from ifepanel._optimize.tangent import effect_blocks
 from ifepanel._panel import Absorbed, Panel
@@ -189,12 +189,19 @@ class Imputer:
         if self.estimator.two_stages:
             self._in_second_stage = ever(panel.entity, hidden)[panel.entity]
             self.shared = panel.varying_rows(panel.y, self.used & ~self._in_second_stage)
-        self._supported = np.ones(len(hidden), dtype=bool)
-        for number, (codes, need) in enumerate(self._needs):
-            self._supported &= (np.bincount(codes, self.shared if number else self.used) >= need)[
-                codes
-            ]
+        self._supported = self._have_enough_rows()
         self._is_loaded = False
+
+    def _have_enough_rows(self) -> Array:
+        """Mask the rows whose every effect has as many visible rows as it has parameters."""
+        (entity, of_entity), *others = self._needs
+        informative = self.shared
+        if self.estimator.two_stages:  # a control that is fitted exactly says nothing of a period
+            informative = informative & (np.bincount(entity, informative) > of_entity)[entity]
+        supported = np.ones(len(entity), dtype=bool)
+        for codes, need in others:
+            supported &= (np.bincount(codes, informative) >= need)[codes]
+        return supported & (np.bincount(entity, self.used & supported) >= of_entity)[entity]
 
     @functools.cached_property
     def _solver(self) -> Solver:
@@ -278,10 +285,34 @@ class Imputer:
         return fits
 
 
-def identified(panel: Panel, theta: Parameters, used: Array) -> Array:
-    """Mask the rows whose index the ``used`` ones identify."""
+def _null_direction(panel: Panel, theta: Parameters, used: Array) -> NullDirection:
     part = panel.subset(used)
     null_direction = find_null_direction(part, theta.subset(panel, used), np.zeros(len(part.y)))
-    return ~replace(null_direction, direction=null_direction.direction.embedded(panel, used)).moves(
-        panel
-    )
+    return replace(null_direction, direction=null_direction.direction.embedded(panel, used))
+
+
+def identified(panel: Panel, theta: Parameters, used: Array) -> Array:
+    """Mask the rows whose index the ``used`` ones identify."""
+    return ~_null_direction(panel, theta, used).moves(panel)
+
+
+def identified_in_two_stages(panel: Panel, theta: Parameters, first: Array, second: Array) -> Array:
+    """Mask the rows that are identified if the ``second`` ones fit only their entities' effects.
+
+    Change those effects at random, and all other parameters in a way that the ``first`` rows cannot
+    see. A row is identified if the second stage undoes that change in it, and in its own rows.
+    """
+    rng = np.random.default_rng(0)
+    direction = _null_direction(panel, theta, first).direction
+    is_new = ~ever(panel.entity, first)
+    loadings = direction.loadings + is_new[:, None] * rng.normal(size=direction.loadings.shape)
+    change = replace(direction, loadings=loadings).effects(panel)
+    change += panel.x @ direction.coefficients[:-1]
+    block = effect_blocks(panel, theta.active())[0]
+    for column in block.columns:
+        sizes = is_new * rng.normal(size=len(is_new)) / (np.abs(column).max() + 1e-300)
+        change += sizes[panel.entity] * column
+    for column in block.times(block.inverse_root(1.0 * second)) if block.columns else []:
+        change -= column * np.bincount(panel.entity, second * column * change)[panel.entity]
+    is_moved = np.abs(change) > 1e-4
+    return ~is_moved & ~ever(panel.entity, is_moved & second)[panel.entity]
