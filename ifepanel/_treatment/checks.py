@@ -105,6 +105,19 @@ def check_support(
         result.warn("no variance", result.methods == WORKING, names, message)
 
 
+def check_limits(
+    result: Uncertainty, analysis: Analysis, shows_no_noise: Array, names: list[Any]
+) -> None:
+    """Warn where a rare outcome does not vary in the rows that would show an estimate's noise."""
+    limits = " or all ".join(f"{limit:g}" for limit in analysis.sample.panel.family.extremes)
+    message = (
+        f"The outcomes that would show the noise in {{}} are all {limits}, as when no control has "
+        "an event in a period. Its standard error comes from a covariance model instead, and is "
+        "only a rough guide. Average over more periods, as with bins=."
+    )
+    result.warn("no variance", shows_no_noise, names, message)
+
+
 def check_clusters(result: Uncertainty, analysis: Analysis, names: list[Any]) -> None:
     """Warn where the rows of repeated cross sections are taken as independent."""
     panel, clusters = analysis.sample.panel, analysis.inference.clusters

@@ -159,6 +159,21 @@ def _choose_methods(
     return methods
 
 
+def _shows_no_noise(
+    analysis: Analysis, contrasts: list[Contrast], methods: Array, placebos: Placebos | None
+) -> Array:
+    """Mask the estimates whose method sees only outcomes that lie at a limit, such as zero."""
+    panel, varying_rows = analysis.sample.panel, np.zeros(len(methods))
+    for contrast in contrasts:
+        observed, imputed = panel.y[contrast.rows], contrast.fit.mean[contrast.rows]
+        varies = (observed != imputed) | ~np.isin(imputed, panel.family.extremes)
+        varying_rows += np.bincount(contrast.numbers, varies, len(methods))
+    shows_none = (methods == JACKKNIFE) & (varying_rows == 0)
+    if placebos is not None and panel.family.extremes:
+        shows_none |= (methods == PLACEBO) & ~np.nan_to_num(placebos.errors).any(axis=0)
+    return shows_none
+
+
 def _with_profile(result: Uncertainty, profiler: Profiler, y: Array) -> Uncertainty:
     """Add the figures that results show, and a floor below which an estimate is only rounding."""
     variance = profiler.figure("variance") + 1e-300
@@ -200,6 +215,8 @@ def uncertainty(
             "never-treated ones. Use inference='auto', or add controls."
         )
     result.methods = methods = _choose_methods(analysis, profiler, placebos, wants_placebos)
+    shows_no_noise = _shows_no_noise(analysis, contrasts, methods, placebos)
+    methods[shows_no_noise] = WORKING
     variances = profiler.figure("variance")
     df = profiler.figure("df")
     blocks = []
@@ -238,6 +255,8 @@ def uncertainty(
     checks.check_weights(result, analysis, contrasts, names)
     checks.check_extrapolation(result, analysis, contrasts, names)
     n_donors = np.zeros(len(names), dtype=int) if placebos is None else placebos.n_donors
+    checks.check_limits(result, analysis, shows_no_noise, names)
+    has_few_treated &= ~shows_no_noise
     checks.check_support(
         result, profiler, has_few_treated, n_donors, names, forced=requested == "jackknife"
     )

@@ -136,7 +136,7 @@ class Profiler:
         self._leverage = response.leverage(working.clusters)[1]
         self._multipliers = np.sqrt(working.multipliers(hidden))
         self._mean = fit.mean
-        self._scales = working.scales(fit.mean)
+        self._scales = working.scales(working.away_from_limits(fit.mean))
 
     def add(self, number: int, influence: Influence, rows: Array, shares: Array) -> None:
         """Profile an estimate that has this influence, and averages these rows' gaps, if any."""

@@ -131,6 +131,7 @@ class WorkingCovariance:
         trials = np.ones(len(mean)) if panel.trials is None else panel.trials
         self._visible = visible
         self._history = np.maximum(np.bincount(history, visible * trials)[history], 1)
+        self._usual_mean = np.bincount(history, visible * trials * panel.y)[history] / self._history
         # Equal untreated weights cannot show that the noise depends on the weights.
         self._has_weights = panel.weights is not None and np.ptp(panel.weights[visible]) > 0
         usable = visible & ~np.isnan(mean) & (leverage < TREATMENT.full_leverage)
@@ -162,6 +163,10 @@ class WorkingCovariance:
         if panel.weights is not None and self._has_weights:
             scales.append(np.sqrt(variance / panel.weights[rows]))
         return np.array(scales)
+
+    def away_from_limits(self, mean: Array) -> Array:
+        """Give rows at a limit their entity's usual mean: a period without events can be chance."""
+        return np.where(np.isin(mean, self.panel.family.extremes), self._usual_mean, mean)
 
     def pooled_mean(self, mean: Array, rows: Array, groups: Array) -> Array:
         """Move some rows' imputed means towards their outcomes, by at most their sampling error.
