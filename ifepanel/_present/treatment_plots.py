@@ -52,14 +52,11 @@ def pattern(
     return ax
 
 
-def _mark_onset(ax: Axes, positions: Any, first: int) -> None:
+def _mark_onset(
+    ax: Axes, positions: Any, first: int, color: str = "0.6", label: str | None = "Treatment onset"
+) -> None:
     before = positions[max(first - 1, 0)]
-    ax.axvline(
-        before + (positions[first] - before) / 2,
-        color="0.6",
-        linewidth=0.8,
-        label="Treatment onset",
-    )
+    ax.axvline(before + (positions[first] - before) / 2, color=color, linewidth=0.8, label=label)
 
 
 def _show_counts(ax: Axes, positions: Any, counts: Array, units: str = "entities") -> None:
@@ -241,9 +238,12 @@ def placebos(
     ax.plot([], [], color="0.78", linewidth=0.6, label="Placebos")
     if is_staggered:
         ax.locator_params(axis="x", integer=True)
-    _mark_onset(
-        ax, np.array([-1, 0]) if is_staggered else positions, 1 if is_staggered else min(onsets)
-    )
+        _mark_onset(ax, np.array([-1, 0]), 1)
+    elif len(set(onsets)) == 1:
+        _mark_onset(ax, positions, onsets[0])
+    else:  # some onset is unknown, so the clusters cannot be aligned
+        for j, onset in enumerate(onsets):
+            _mark_onset(ax, positions, onset, f"C{j}", None if j else "First treated periods")
     ax.axhline(0, color="0.4", linewidth=0.8, zorder=2)
     xlabel = "Periods since onset" if is_staggered else plain_text(treated.index.name)
     ax.set(xlabel=xlabel, ylabel=plain_text(f"Gap in {outcome}", 50))

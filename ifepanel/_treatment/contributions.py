@@ -31,9 +31,7 @@ def targets_of(analysis: Analysis, averages: Averages) -> list[Target]:
 def implied_weights(analysis: Analysis, averages: Averages) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the control weights and the period weights, with a column for each estimate."""
     sample, panel, names = analysis.sample, analysis.sample.panel, averages.estimate.names
-    units, labels = panel.entity, sample.entities.labels
-    if not panel.follows_entities and analysis.inference.cluster_labels is not None:
-        units, labels = analysis.inference.clusters, analysis.inference.cluster_labels
+    units, labels = analysis.followed_units, analysis.followed_labels
     controls, periods = (np.zeros((size, len(names))) for size in (len(labels), panel.n_periods))
     is_control = np.zeros(len(labels), dtype=bool)
     is_before = np.zeros(panel.n_periods, dtype=bool)

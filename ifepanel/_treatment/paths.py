@@ -11,7 +11,8 @@ from scipy import special
 
 from ifepanel._arrays import Array
 from ifepanel._input.data.ids import locate
-from ifepanel._messages import listed
+from ifepanel._messages import DroppedRowsWarning, listed, warn
+from ifepanel._treatment.questions import undated_caution
 from ifepanel._treatment.records import Analysis
 from ifepanel._treatment.schedule import ever
 
@@ -27,27 +28,30 @@ def _mean_paths(analysis: Analysis, rows: Array, places: Array) -> pd.DataFrame:
         "Counterfactual": weights * mean[rows],
         "weight": weights,
     }
-    sums = pd.DataFrame(columns).groupby(places[rows]).sum()
+    sums = pd.DataFrame(columns).groupby(places[rows]).sum(min_count=1)
     paths = sums.iloc[:, :2].div(sums.weight, axis=0)
     paths["entities"] = pd.Series(analysis.followed_units[rows]).groupby(places[rows]).nunique()
     return paths
 
 
 def entity_paths(analysis: Analysis, entity: Any) -> tuple[pd.DataFrame, int | None]:
-    """Return one entity's paths by period, and the position of its first treated period."""
-    sample, panel = analysis.sample, analysis.sample.panel
-    code = locate(sample.entities.labels, pd.Series([entity]))[0]
+    """Return one entity's paths by period, and the position of its first treated period.
+
+    In repeated cross sections, ``entity`` names a cluster.
+    """
+    sample, panel, labels = analysis.sample, analysis.sample.panel, analysis.followed_labels
+    code = locate(labels, pd.Series([entity]))[0]
     if code < 0:
-        raise ValueError(f"entity must be one of {listed(sample.entities.labels)}; got {entity!r}.")
-    rows = np.flatnonzero(panel.entity == code)
+        raise ValueError(f"entity must be one of {listed(labels)}; got {entity!r}.")
+    rows = np.flatnonzero(analysis.followed_units == code)
     if np.isnan(analysis.fit.mean[rows]).all():
         raise ValueError(
             f"No row of {entity!r} can be imputed, so it has no counterfactual. See .not_imputed."
         )
-    columns = {"Treated": panel.y[rows], "Counterfactual": analysis.fit.mean[rows]}
-    treated = analysis.schedule.treated[rows]
+    paths = _mean_paths(analysis, rows, panel.time).drop(columns="entities")
+    treated = np.isin(paths.index, panel.time[rows][analysis.schedule.treated[rows]])
     onset = int(treated.argmax()) if treated.any() else None
-    return pd.DataFrame(columns, sample.periods.labels[panel.time[rows]]), onset
+    return paths.set_axis(sample.periods.labels[paths.index]), onset
 
 
 def _composition_effect(
@@ -99,6 +103,9 @@ def treated_paths(analysis: Analysis, averaged: Array) -> tuple[pd.DataFrame, in
     by_period = not len(onsets) or (len(onsets) == 1 and not is_mixed.any())
     places = panel.time if by_period else schedule.event
     rows &= ~np.isnan(places)
+    if not by_period:
+        for undated in undated_caution(analysis):
+            warn(undated.message, DroppedRowsWarning)
     paths = _mean_paths(analysis, rows, places)
     onset = int(np.searchsorted(paths.index, places[rows & schedule.treated].min()))
     if paths.entities.nunique() > 1:

@@ -68,6 +68,14 @@ class Analysis:
         panel = self.sample.panel
         return panel.entity if panel.follows_entities else self.inference.clusters
 
+    @property
+    def followed_labels(self) -> pd.Index:
+        """The labels of the ``followed_units``; older saved results number their clusters."""
+        if self.sample.panel.follows_entities:
+            return self.sample.entities.labels
+        labels = self.inference.cluster_labels
+        return pd.RangeIndex(self.inference.clusters.max() + 1) if labels is None else labels
+
     def cached(self, key: Any, compute: Callable[[], Any]) -> Any:
         if key not in self.cache:
             self.cache[key] = compute()

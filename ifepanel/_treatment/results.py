@@ -591,7 +591,8 @@ class TreatmentResults(Reported):
         kind : {"effects", "counterfactual", "weights", "placebos"}
             For the whole ATT, "effects" is the event study.
         entity : optional
-            "counterfactual" only: the one entity to draw. By default the treated entities' mean.
+            "counterfactual" only: the one entity to draw, or in repeated cross sections the one
+            cluster. By default the treated entities' mean.
         scale : {"difference", "ratio"}
             "effects" only: "ratio" draws the observed over the imputed totals of a count or share.
         alpha : float
