@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ifepanel._messages import counted
 from ifepanel._panel import Panel, linked_parts
 
 
@@ -60,7 +61,8 @@ def check_rank(panel: Panel, rank: int, option: str = "n_factors") -> None:
     most = most_factors(panel, rank)
     if most == rank:
         return
-    size = f"{panel.n_entities} entities, {panel.n_periods} periods and {len(panel.y)} rows"
+    entities = counted(panel.n_entities, "entity", "entities")
+    size = f"{entities}, {counted(panel.n_periods, 'period')} and {counted(len(panel.y), 'row')}"
     if most < 0:
         raise ValueError(
             f"A panel of {size} is too small for this model, which has at least as many "

@@ -124,7 +124,10 @@ def about_the_rows(sample: Sample) -> list[str]:
                 f"The fixed effects predict the outcome of {dimension.name} "
                 f"{listed(dimension.separated)} perfectly, so those observations are dropped."
             )
-        if len(dimension.constant):
+        # An entity that is observed once cannot vary.
+        if len(dimension.constant) and (
+            dimension is sample.periods or sample.panel.follows_entities
+        ):
             lines.append(
                 f"The outcome never varies in {dimension.name} {listed(dimension.constant)}; "
                 "those observations are kept."
