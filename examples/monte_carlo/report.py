@@ -1,8 +1,9 @@
 """Write the manual's Monte Carlo tables and plot from the summaries that run.py made.
 
-    python examples/monte_carlo/report.py [folder of summaries]
+    python examples/monte_carlo/report.py [folder of new summaries ...]
 
-A table replaces whatever stands between its pair of markers in docs/.
+New summaries first replace the rows of their cells in results/. A table then replaces whatever
+stands between its pair of markers in docs/.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 from formats import by_method, markdown, percent, text
 from matplotlib.figure import Figure
+from studies import STUDIES
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent.parent / "docs"
@@ -107,6 +109,24 @@ def tables(folder: Path) -> dict[str, pd.DataFrame]:
     }
 
 
+def store(summary: Path, folder: Path) -> None:
+    """Replace the stored rows of a summary's cells, unless it comes from a shortened run."""
+    study, new, target = STUDIES[summary.stem], pd.read_csv(summary), folder / summary.name
+    if new.replications.max() < study.replications:
+        raise SystemExit(f"{summary} has fewer than the study's {study.replications} replications.")
+    places = {tuple(map(str, cell.values())): place for place, cell in enumerate(study.cells)}
+
+    def cell_numbers(table: pd.DataFrame) -> pd.Series:
+        keys = table.reindex(columns=list(study.cells[0])).astype(str)
+        return pd.Series([places.get(tuple(key), -1) for key in keys.to_numpy()], table.index)
+
+    if target.exists():
+        old = pd.read_csv(target)
+        kept = old[~cell_numbers(old).isin([-1, *cell_numbers(new)])]
+        new = pd.concat([new, kept], ignore_index=True)
+    new.iloc[np.argsort(cell_numbers(new), kind="stable")].to_csv(target, index=False)
+
+
 def filled(page: str, made: dict[str, pd.DataFrame]) -> str:
     return MARKED.sub(lambda m: f"{m[1]}\n{markdown(made[m[2]])}\n{m[3]}", page)
 
@@ -144,7 +164,10 @@ def plot(folder: Path) -> Figure:
 
 
 if __name__ == "__main__":
-    source = Path(sys.argv[1]) if sys.argv[1:] else HERE / "results"
+    source = HERE / "results"
+    for name in sys.argv[1:]:
+        for summary in Path(name).glob("*.csv"):
+            store(summary, source)
     made = tables(source)
     for file in DOCS.glob("evidence/*.md"):
         file.write_text(filled(file.read_text("utf-8"), made), "utf-8")

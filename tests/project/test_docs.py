@@ -119,6 +119,22 @@ def test_monte_carlo_counts_failures(monkeypatch):
     assert table.set_index("method").failed["SplitPJ"] == failures["SplitPJ"].sum() == 1
 
 
+def test_a_new_summary_replaces_only_its_own_cells(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(RUNNER.parent)
+    store = runpy.run_path(RUNNER.with_name("report.py"))["store"]
+    stored = pd.read_csv(RUNNER.with_name("results") / "weak.csv")
+    is_new = stored.strength == 0.1
+    (tmp_path / "new").mkdir()
+    stored.to_csv(tmp_path / "weak.csv", index=False)
+    stored[is_new].assign(commit="new").to_csv(summary := tmp_path / "new/weak.csv", index=False)
+    store(summary, tmp_path)
+    expected = stored.assign(commit=stored.commit.mask(is_new, "new"))
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "weak.csv"), expected)
+    stored.assign(replications=2).to_csv(summary, index=False)
+    with pytest.raises(SystemExit, match="fewer than"):
+        store(summary, tmp_path)
+
+
 def test_the_manuals_tables_are_those_of_the_committed_summaries(monkeypatch):
     monkeypatch.syspath_prepend(RUNNER.parent)
     report = runpy.run_path(RUNNER.with_name("report.py"))
