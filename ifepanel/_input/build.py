@@ -16,8 +16,9 @@ from ifepanel._input.data.ids import locate
 from ifepanel._input.design.coding import code_term, learn_design
 from ifepanel._input.design.recipe import Design, Factor
 from ifepanel._input.design.redundancy import without_redundant
-from ifepanel._input.feedback.detection import find_feedback, find_unordered_feedback
+from ifepanel._input.feedback.detection import find_feedback
 from ifepanel._input.feedback.rules import Feedback, clocks
+from ifepanel._input.feedback.single_lags import find_unordered_feedback
 from ifepanel._input.request import Request, check_exposure
 from ifepanel._input.rows import (
     Complete,
