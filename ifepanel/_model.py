@@ -22,15 +22,10 @@ from ifepanel._input.formula.parse import Structure
 from ifepanel._input.request import RowOptions
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Solution, single_blas_thread, using_cores
-from ifepanel._messages import (
-    check_flag,
-    check_integer,
-    check_number,
-    warn_not_converged,
-    warn_of,
-)
+from ifepanel._messages import warn_not_converged, warn_of
 from ifepanel._optimize import profile
 from ifepanel._optimize.fit import Settings, fit_effects
+from ifepanel._options import check_flag, check_integer, check_number
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._records.fit import Fitted, null_direction_of

@@ -19,20 +19,11 @@ from ifepanel._inference.covariance.sandwich import covariance, zero_by_construc
 from ifepanel._input.design.redundancy import are_dummies
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import MAXITER, TOL, Layout, Solver
-from ifepanel._messages import (
-    Caution,
-    caution,
-    check_choice,
-    check_integer,
-    check_number,
-    listed,
-    seed_from,
-    warn,
-    warn_not_converged,
-)
+from ifepanel._messages import Caution, caution, listed, warn, warn_not_converged
 from ifepanel._optimize import profile
 from ifepanel._optimize.fit import Outcome, Settings, fit
 from ifepanel._optimize.linearization import Linearization
+from ifepanel._options import check_choice, check_integer, check_number, seed_from
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._records.estimates import Covariance, Estimate

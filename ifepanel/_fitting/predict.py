@@ -13,8 +13,9 @@ from ifepanel._families import FAMILIES
 from ifepanel._input.new_data import read_new_rows
 from ifepanel._input.request import RowOptions, check_exposure
 from ifepanel._input.sample import Sample
-from ifepanel._messages import check_choice, warn
+from ifepanel._messages import warn
 from ifepanel._optimize.identification import NullDirection
+from ifepanel._options import check_choice
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 

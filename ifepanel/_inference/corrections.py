@@ -32,16 +32,9 @@ from ifepanel._inference.plug_in import (
 )
 from ifepanel._inference.robust.correction import robust
 from ifepanel._inference.weak_factors import read_n_weak, weak_factors
-from ifepanel._messages import (
-    Caution,
-    caution,
-    check_choice,
-    check_integer,
-    listed,
-    seed_from,
-    warn,
-)
+from ifepanel._messages import Caution, caution, listed, warn
 from ifepanel._optimize.linearization import Linearization
+from ifepanel._options import check_choice, check_integer, seed_from
 from ifepanel._records.draws import Draws, Plan
 from ifepanel._records.estimates import Custom, Estimate
 from ifepanel._records.fit import Fitted, Point

@@ -14,7 +14,8 @@ from ifepanel._arrays import Array, group_sums, is_nested
 from ifepanel._families import FAMILIES
 from ifepanel._inference.plug_in import additional_effects
 from ifepanel._kernels import Projector
-from ifepanel._messages import check_integer, counted
+from ifepanel._messages import counted
+from ifepanel._options import check_integer
 from ifepanel._parameters import Parameters
 from ifepanel._records.estimates import Estimate
 from ifepanel._records.fit import Fitted

@@ -29,9 +29,10 @@ from ifepanel._input.rows import (
     number_ids,
 )
 from ifepanel._input.sample import Counts, Dimension, Rows, Sample, Separated
-from ifepanel._messages import DroppedRowsWarning, check_choice, warn
+from ifepanel._messages import DroppedRowsWarning, warn
 from ifepanel._optimize.counting import check_rank
 from ifepanel._optimize.separation import unseparated
+from ifepanel._options import check_choice
 from ifepanel._panel import Panel
 
 

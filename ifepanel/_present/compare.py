@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._messages import Caution, check_alpha, check_choice, check_integer, listed
+from ifepanel._messages import Caution, listed
+from ifepanel._options import check_alpha, check_choice, check_integer
 from ifepanel._present import plots
 from ifepanel._present.readers import read_estimates, read_facts
 from ifepanel._present.summary import Summary

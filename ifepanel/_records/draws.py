@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._messages import check_alpha, listed, warn
+from ifepanel._messages import listed, warn
+from ifepanel._options import check_alpha
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ import patsy
 
 from ifepanel._arrays import Array
 from ifepanel._inference.bootstrap.intervals import Transform, check_transform, reflect
-from ifepanel._messages import check_choice, listed
+from ifepanel._messages import listed
+from ifepanel._options import check_choice
 from ifepanel._present import plots
 from ifepanel._records.draws import Draws, check_enough
 from ifepanel._saving import Storable

@@ -27,7 +27,8 @@ from ifepanel._inference.partial_effects.averages import custom_effects, margina
 from ifepanel._input.data.calendars import is_ordered
 from ifepanel._input.request import RowOptions
 from ifepanel._kernels import single_blas_thread, using_cores
-from ifepanel._messages import check_choice, warn_of
+from ifepanel._messages import warn_of
+from ifepanel._options import check_choice
 from ifepanel._present import plots
 from ifepanel._present.summary import baseline_table
 from ifepanel._present.table import Table

@@ -13,7 +13,7 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper, Model
 
 from ifepanel._arrays import Array
-from ifepanel._messages import check_alpha
+from ifepanel._options import check_alpha
 from ifepanel._present.summary import Summary, as_summary2, estimates_table, facts_table
 from ifepanel._present.table import Table
 from ifepanel._records.estimates import Estimate

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ifepanel._messages import check_choice, counted
+from ifepanel._messages import counted
+from ifepanel._options import check_choice
 from ifepanel._present import plots
 from ifepanel._present.summary import Summary, facts_table, figures_table, path_table
 from ifepanel._records.selection import Selection

@@ -13,7 +13,8 @@ from ifepanel._fitting.estimate import AbsorbedError
 from ifepanel._inference.corrections import METHODS
 from ifepanel._inference.robust.constants import ROBUST
 from ifepanel._kernels import single_blas_thread
-from ifepanel._messages import Caution, check_alpha, check_choice, counted, listed, warn
+from ifepanel._messages import Caution, counted, listed, warn
+from ifepanel._options import check_alpha, check_choice
 from ifepanel._present import plots
 from ifepanel._present.summary import Summary, sensitivity_table
 from ifepanel._results.fit import IFEResults

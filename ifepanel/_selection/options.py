@@ -7,9 +7,10 @@ from typing import Any
 
 from ifepanel._inference.bootstrap.parametric import MAX_REPS
 from ifepanel._kernels import Layout, Solution, Solver
-from ifepanel._messages import check_choice, check_integer, seed_from, warn_not_converged
+from ifepanel._messages import warn_not_converged
 from ifepanel._optimize.fallback import light_penalty
 from ifepanel._optimize.fit import Settings, fit
+from ifepanel._options import check_choice, check_integer, seed_from
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._selection.constants import SELECTION

@@ -7,8 +7,9 @@ from dataclasses import replace
 from ifepanel._fitting.separation import explaining_separation
 from ifepanel._inference.robust.panel_size import size_cautions
 from ifepanel._input.sample import Sample
-from ifepanel._messages import Caution, check_integer
+from ifepanel._messages import Caution
 from ifepanel._optimize.counting import check_rank, most_factors
+from ifepanel._options import check_integer
 from ifepanel._panel import Panel
 from ifepanel._records.selection import Selection
 from ifepanel._selection.bootstrap_test import select_by_test

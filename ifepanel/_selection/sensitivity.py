@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from ifepanel._input.sample import Sample
-from ifepanel._messages import check_integer, check_number, default
 from ifepanel._optimize.counting import check_rank, most_factors
+from ifepanel._options import check_integer, check_number, default
 
 DEFAULT_N_FACTORS: Iterable[int] = default((0, 1, 2, 3))
 

@@ -10,7 +10,8 @@ import joblib
 from tqdm.auto import tqdm
 
 from ifepanel._kernels import using_cores
-from ifepanel._messages import check_flag, check_n_jobs, is_watched
+from ifepanel._messages import is_watched
+from ifepanel._options import check_flag, check_n_jobs
 
 Result = TypeVar("Result")
 

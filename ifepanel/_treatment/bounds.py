@@ -16,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._messages import Caution, check_number, counted, listed, warn_not_converged
+from ifepanel._messages import Caution, counted, listed, warn_not_converged
+from ifepanel._options import check_number
 from ifepanel._panel import Panel
 from ifepanel._present import treatment_plots
 from ifepanel._present.summary import Summary, figures_table

@@ -10,7 +10,7 @@ from ifepanel._arrays import Array
 from ifepanel._messages import Caution, counted, listed
 from ifepanel._results.describe import about_the_rows
 from ifepanel._treatment.cross_validation import identified_loadings
-from ifepanel._treatment.imputation import at_limits
+from ifepanel._treatment.identification import at_limits
 from ifepanel._treatment.records import Analysis, Target
 from ifepanel._treatment.schedule import ever
 

@@ -15,15 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array, blanked, crossed
-from ifepanel._messages import (
-    Caution,
-    caution,
-    check_flag,
-    check_integer,
-    counted,
-    default,
-    listed,
-)
+from ifepanel._messages import Caution, caution, counted, listed
+from ifepanel._options import check_flag, check_integer, default
 from ifepanel._simulation.parallel import Workers
 from ifepanel._treatment.averages import annotated, average, contrast_of, restricted
 from ifepanel._treatment.questions import (

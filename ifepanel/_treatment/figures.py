@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._messages import check_choice
+from ifepanel._options import check_choice
 from ifepanel._present import treatment_plots
 from ifepanel._treatment import describe
 from ifepanel._treatment.hypotheses import band_alpha

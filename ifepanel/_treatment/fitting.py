@@ -13,16 +13,8 @@ from ifepanel._optimize.identification import find_dependencies
 from ifepanel._parameters import Parameters
 from ifepanel._simulation.refit import dispersion, refit
 from ifepanel._treatment.cross_validation import Tuning, recommended_fits
-from ifepanel._treatment.imputation import (
-    APPROXIMATE,
-    EXACT,
-    Blend,
-    Estimator,
-    Imputed,
-    Imputer,
-    identified,
-    identified_in_two_stages,
-)
+from ifepanel._treatment.identification import identified, identified_in_two_stages
+from ifepanel._treatment.imputation import APPROXIMATE, EXACT, Blend, Estimator, Imputed, Imputer
 from ifepanel._treatment.schedule import ever
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,14 +12,16 @@ import numpy as np
 from ifepanel._arrays import Array
 from ifepanel._kernels import Layout, Solver, Stopping
 from ifepanel._optimize.fit import Settings
-from ifepanel._optimize.identification import NullDirection, find_null_direction
 from ifepanel._optimize.nuclear import grow, leading
 from ifepanel._optimize.tangent import effect_blocks
-from ifepanel._panel import Absorbed, Panel
+from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
-from ifepanel._simulation.refit import dispersion
 from ifepanel._treatment.constants import TREATMENT
+from ifepanel._treatment.identification import (
+    at_limits,
+)
 from ifepanel._treatment.schedule import ever
+from ifepanel._treatment.second_stage import second_stage
 
 EXACT = Stopping(settled=np.inf)
 APPROXIMATE = Stopping(tol=1e-3, maxiter=100, settled=np.inf, warm_up=1)
@@ -92,75 +93,6 @@ class Estimator:
         return np.nan_to_num(self.panel.y - self.base.mean) / (
             derivative + 0.25 * np.median(derivative)
         )
-
-
-def at_limits(panel: Panel, visible: Array) -> tuple[Array, Array]:
-    """Mask the rows of levels whose visible outcome is always 0 or always 1, and give that limit.
-
-    The limit is NaN where another of the row's effects has no visible rows, or the other limit.
-    """
-    mean = np.full(len(visible), np.nan)
-    settled = np.zeros(len(visible), dtype=bool)
-    for low, high in panel.rows_at_limits(panel.y, visible):
-        mean[low | high], settled = (
-            np.where(low & high, np.nan, high)[low | high],
-            settled | low | high,
-        )
-    for codes in panel.groupings if settled.any() else []:
-        mean[~ever(codes, visible)[codes]] = np.nan
-    return settled, mean
-
-
-def second_stage(panel: Panel, theta: Parameters, y: Array, rows: Array) -> tuple[Parameters, bool]:
-    """Fit the loadings, levels and trends of the entities in ``rows``, given all other parameters.
-
-    ``y`` is NaN where it is hidden. Returns the new parameters, and whether the fit converged.
-    """
-    is_fitted = ever(panel.entity, rows)
-    is_trend = [e.side == "entity" for e in panel.absorbed]
-    # Whatever the first stage left in these entities' loadings is arbitrary.
-    theta = replace(
-        theta,
-        loadings=np.where(is_fitted[:, None], 0.0, theta.loadings),
-        entity_effects=np.where(is_fitted, 0.0, theta.entity_effects),
-        absorbed=tuple(
-            np.where(is_fitted[:, None], 0.0, levels) if trend else levels
-            for levels, trend in zip(theta.absorbed, is_trend, strict=True)
-        ),
-    ).active()
-    part = panel.subset(rows)
-    trends = [effect.covariates for effect in part.absorbed if effect.side == "entity"]
-    columns = np.hstack([theta.factors[panel.time[rows]], *trends])
-    coefficients = (
-        (Absorbed(part.entity, part.n_entities, columns, "entity"),) if columns.size else ()
-    )
-    part = replace(
-        part,
-        x=part.x[:, :0],
-        offset=theta.index(panel)[rows],
-        time_effects=False,
-        absorbed=coefficients,
-    )
-    if not part.additive:
-        return theta, True
-    solver, seen = Solver(Layout(part)), ~np.isnan(y[rows])
-    solver.set_outcome(y[rows])
-    start = Parameters.zero(part)
-    if part.entity_effects and seen.any():  # the first stage says nothing of their level
-        start = start.raised(part, panel.family.level(y[rows][seen], part.offset[seen]))
-    unit = dispersion(part, start.index(part))
-    converged = solver.restart(solver.layout.pack_parameters(start), 0, 0.0, Stopping(), unit)
-    fitted = solver.parameters()
-    loadings = theta.loadings.copy()
-    levels = theta.entity_effects.copy()
-    levels[is_fitted], absorbed = fitted.entity_effects, [table.copy() for table in theta.absorbed]
-    for estimates in fitted.absorbed:
-        loadings[is_fitted] = estimates[:, : theta.rank]
-        for table in itertools.compress(absorbed, is_trend):
-            table[is_fitted] = estimates[:, theta.rank :]
-    return replace(
-        theta, loadings=loadings, entity_effects=levels, absorbed=tuple(absorbed)
-    ), converged
 
 
 class Imputer:
@@ -283,36 +215,3 @@ class Imputer:
                 )
             fits.append(fit)
         return fits
-
-
-def _null_direction(panel: Panel, theta: Parameters, used: Array) -> NullDirection:
-    part = panel.subset(used)
-    null_direction = find_null_direction(part, theta.subset(panel, used), np.zeros(len(part.y)))
-    return replace(null_direction, direction=null_direction.direction.embedded(panel, used))
-
-
-def identified(panel: Panel, theta: Parameters, used: Array) -> Array:
-    """Mask the rows whose index the ``used`` ones identify."""
-    return ~_null_direction(panel, theta, used).moves(panel)
-
-
-def identified_in_two_stages(panel: Panel, theta: Parameters, first: Array, second: Array) -> Array:
-    """Mask the rows that are identified if the ``second`` ones fit only their entities' effects.
-
-    Change those effects at random, and all other parameters in a way that the ``first`` rows cannot
-    see. A row is identified if the second stage undoes that change in it, and in its own rows.
-    """
-    rng = np.random.default_rng(0)
-    direction = _null_direction(panel, theta, first).direction
-    is_new = ~ever(panel.entity, first)
-    loadings = direction.loadings + is_new[:, None] * rng.normal(size=direction.loadings.shape)
-    change = replace(direction, loadings=loadings).effects(panel)
-    change += panel.x @ direction.coefficients[:-1]
-    block = effect_blocks(panel, theta.active())[0]
-    for column in block.columns:
-        sizes = is_new * rng.normal(size=len(is_new)) / (np.abs(column).max() + 1e-300)
-        change += sizes[panel.entity] * column
-    for column in block.times(block.inverse_root(1.0 * second)) if block.columns else []:
-        change -= column * np.bincount(panel.entity, second * column * change)[panel.entity]
-    is_moved = np.abs(change) > 1e-4
-    return ~is_moved & ~ever(panel.entity, is_moved & second)[panel.entity]

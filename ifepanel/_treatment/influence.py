@@ -22,8 +22,10 @@ from ifepanel._optimize.newton_response import NewtonResponse
 from ifepanel._optimize.tangent import effect_blocks
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
-from ifepanel._treatment.imputation import Blend, Estimator, Imputed, at_limits, second_stage
+from ifepanel._treatment.identification import at_limits
+from ifepanel._treatment.imputation import Blend, Estimator, Imputed
 from ifepanel._treatment.schedule import ever
+from ifepanel._treatment.second_stage import second_stage
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,8 @@ from ifepanel._input.build import build_sample
 from ifepanel._input.request import RowOptions
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import single_blas_thread, using_cores
-from ifepanel._messages import (
-    DroppedRowsWarning,
-    check_choice,
-    check_integer,
-    seed_from,
-    warn,
-)
+from ifepanel._messages import DroppedRowsWarning, warn
+from ifepanel._options import check_choice, check_integer, seed_from
 from ifepanel._present import treatment_plots
 from ifepanel._saving import Storable
 from ifepanel._simulation.parallel import Workers

@@ -15,7 +15,8 @@ from statsmodels.stats.contrast import ContrastResults
 from ifepanel._arrays import Array
 from ifepanel._families import FAMILIES
 from ifepanel._kernels import using_cores
-from ifepanel._messages import Caution, check_alpha, check_integer, warn
+from ifepanel._messages import Caution, warn
+from ifepanel._options import check_alpha, check_integer
 from ifepanel._present import treatment_plots
 from ifepanel._results.reported import Named, Reported, Wrapper
 from ifepanel._simulation.parallel import Workers

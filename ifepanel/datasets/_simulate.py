@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._families import FAMILIES, FAMILY_NAMES
-from ifepanel._messages import check_choice, check_integer, seed_from
+from ifepanel._options import check_choice, check_integer, seed_from
 
 _COEFFICIENT = 0.5
 # A Poisson mean is the exponential of the index, so undamped factors would give enormous counts.

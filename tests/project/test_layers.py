@@ -13,7 +13,7 @@ from ifepanel._families import FAMILIES
 from ifepanel._kernels.losses import LOSSES
 
 LAYERS = [
-    "_arrays _messages", "_families _changes", "_panel", "_parameters", "_kernels", "_optimize",
+    "_arrays _messages", "_families _changes _options", "_panel", "_parameters", "_kernels", "_optimize",
     "_input _present", "_records", "_simulation", "_inference", "_fitting", "_selection", "_saving",
     "_results", "_model _treatment datasets",
 ]  # fmt: skip

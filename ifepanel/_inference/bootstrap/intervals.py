@@ -11,7 +11,8 @@ import numpy as np
 
 from ifepanel._arrays import Array
 from ifepanel._inference.bootstrap.transforms import BoxCox, YeoJohnson, choose_lambda
-from ifepanel._messages import check_choice, listed, warn
+from ifepanel._messages import listed, warn
+from ifepanel._options import check_choice
 from ifepanel._records.draws import Reflection
 
 Transform = str | tuple[Callable[[Array], Array], Callable[[Array], Array]] | None

@@ -13,15 +13,9 @@ from ifepanel._inference.partial_effects.draw_errors import EffectErrors
 from ifepanel._inference.partial_effects.identification import design_effects
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Layout
-from ifepanel._messages import (
-    check_choice,
-    check_integer,
-    check_number,
-    default,
-    seed_from,
-    warn,
-)
+from ifepanel._messages import warn
 from ifepanel._optimize.fit import Settings, fit_from
+from ifepanel._options import check_choice, check_integer, check_number, default, seed_from
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._records.draws import Draws, Plan

@@ -21,18 +21,10 @@ from ifepanel._inference.partial_effects.definitions import Effects, expand_sums
 from ifepanel._input.data.columns import aligned, clean, has, is_polars, lookup
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Layout, cores
-from ifepanel._messages import (
-    Caution,
-    caution,
-    check_choice,
-    check_flag,
-    check_integer,
-    default,
-    listed,
-    warn,
-)
+from ifepanel._messages import Caution, caution, listed, warn
 from ifepanel._optimize.fit import Settings
 from ifepanel._optimize.linearization import Linearization
+from ifepanel._options import check_choice, check_flag, check_integer, default
 from ifepanel._records.estimates import Covariance
 from ifepanel._simulation.parallel import Workers
 from ifepanel._simulation.refit import Refitter, dispersion

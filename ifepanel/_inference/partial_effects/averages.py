@@ -22,8 +22,9 @@ from ifepanel._inference.partial_effects.definitions import (
 from ifepanel._inference.partial_effects.identification import design_effects
 from ifepanel._input.design.changes import plan_changes
 from ifepanel._input.sample import Sample
-from ifepanel._messages import check_choice, check_flag, warn
+from ifepanel._messages import warn
 from ifepanel._optimize.linearization import Linearization
+from ifepanel._options import check_choice, check_flag
 from ifepanel._records.draws import Draws, Plan
 from ifepanel._records.estimates import Custom, Estimate
 from ifepanel._records.fit import Fitted

@@ -13,7 +13,8 @@ import pandas as pd
 
 from ifepanel._input.data.columns import as_stored, column_of, has, row_values
 from ifepanel._input.formula.expressions import PATSY, Expression, Lag, is_constant
-from ifepanel._messages import check_integer, listed
+from ifepanel._messages import listed
+from ifepanel._options import check_integer
 
 
 class Reader:
