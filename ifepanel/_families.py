@@ -29,7 +29,7 @@ class Family(ABC):
     # Whether the mean is exp(z). Fixed effects and exposures then multiply the mean, and the
     # information weights of the rows span many orders of magnitude.
     log_link = False
-    dispersed = False  # whether the variance is a separate parameter
+    has_scale = False  # whether the variance is a separate parameter
     default_penalty = 0.0
     # Outcomes that only an infinite index fits perfectly.
     extremes: tuple[float, ...] = ()
@@ -246,7 +246,7 @@ class Linear(Family):
     """Normal disturbances. The solver minimises half the sum of squared residuals."""
 
     name = "linear"
-    support, dispersed = "real", True
+    support, has_scale = "real", True
 
     def mean(self, z: Array) -> Array:
         return z

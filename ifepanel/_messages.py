@@ -102,7 +102,7 @@ def warn(message: str, category: type[Warning] = IFEWarning) -> None:
     warnings.warn(message, category, stacklevel=user_frame()[1])
 
 
-def caution(kind: str, message: str, severity: str = "warning") -> Caution:
+def issue_caution(kind: str, message: str, severity: str = "warning") -> Caution:
     """Issue a warning, and return it as a Caution for the results to keep."""
     record = Caution(kind, message, severity)
     warn_of([record])

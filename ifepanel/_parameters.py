@@ -99,7 +99,7 @@ class Parameters:
             absorbed=tuple(spread(levels, effect.codes) for levels, effect in pairs),
         )
 
-    def raised(self, panel: Panel, level: float) -> Parameters:
+    def plus_constant(self, panel: Panel, level: float) -> Parameters:
         """Add a constant to the index, through the first additive effect if there is one."""
         if panel.entity_effects:
             return replace(self, entity_effects=self.entity_effects + level)
@@ -138,7 +138,7 @@ class Parameters:
         values = (theta.factors**2).sum(axis=0)
         return theta.select(values > 1e-7 * values.max(initial=0.0))
 
-    def revived(self) -> Parameters:
+    def with_restarted_factors(self) -> Parameters:
         """Replace factors that are zero by small random ones, for use as starting values.
 
         A zero factor is a stationary point, which Newton's method cannot leave.

@@ -19,9 +19,9 @@ from ifepanel._inference.covariance.sandwich import covariance, zero_by_construc
 from ifepanel._input.design.redundancy import are_dummies
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import MAXITER, TOL, Layout, Solver
-from ifepanel._messages import Caution, caution, listed, warn, warn_not_converged
+from ifepanel._messages import Caution, issue_caution, listed, warn, warn_not_converged
 from ifepanel._optimize import profile
-from ifepanel._optimize.fit import Outcome, Settings, fit
+from ifepanel._optimize.fit import Settings, SolverResult, fit
 from ifepanel._optimize.linearization import Linearization
 from ifepanel._options import check_choice, check_integer, check_number, seed_from
 from ifepanel._panel import Panel
@@ -92,8 +92,8 @@ def read_coefficients(names: list[str], params: Any, option: str) -> Array:
     return coefficients
 
 
-def _divergence_message(settings: Settings, outcome: Outcome) -> str:
-    solution = outcome.solution
+def _divergence_message(settings: Settings, result: SolverResult) -> str:
+    solution = result.solution
     if solution.diverged and settings.rank:
         return (
             "The fit did not converge: the estimated effects diverge, because the factors predict "
@@ -113,27 +113,27 @@ def _divergence_message(settings: Settings, outcome: Outcome) -> str:
     return message + "Increase maxiter."
 
 
-def _convergence_cautions(settings: Settings, outcome: Outcome) -> list[Caution]:
+def _convergence_cautions(settings: Settings, result: SolverResult) -> list[Caution]:
     """Warn of anything unusual, and return the cautions that the results should keep."""
-    solution, cautions = outcome.solution, []
+    solution, cautions = result.solution, []
     if solution.penalty != settings.penalty:
         influence = (
             "Dividing this penalty by ten changes no coefficient by more than half a standard "
             "error."
         )
-        if outcome.penalty_effect > 0.5:
+        if result.penalty_effect > 0.5:
             influence = (
                 "The estimates are sensitive to this penalty: dividing it by ten changes a "
-                f"coefficient by {outcome.penalty_effect:.1f} standard errors. Use fewer factors."
+                f"coefficient by {result.penalty_effect:.1f} standard errors. Use fewer factors."
             )
         message = (
             "The unpenalised estimates diverge, so the model was refitted with "
             f"penalty={solution.penalty:.4g}. {influence} Pass penalty= to choose it yourself."
         )
-        severity = "warning" if outcome.penalty_effect > 0.5 else "note"
-        cautions.append(caution("fallback penalty", message, severity))
+        severity = "warning" if result.penalty_effect > 0.5 else "note"
+        cautions.append(issue_caution("fallback penalty", message, severity))
     if not solution.converged:
-        warn_not_converged(_divergence_message(settings, outcome))
+        warn_not_converged(_divergence_message(settings, result))
     elif n_zero := settings.rank - solution.theta.active().rank:
         warn(
             f"{n_zero} of the {settings.rank} factors are zero at penalty={solution.penalty:g}. "
@@ -142,7 +142,9 @@ def _convergence_cautions(settings: Settings, outcome: Outcome) -> list[Caution]
     return cautions
 
 
-def solve(sample: Sample, settings: Settings, start: Array | None, workers: Workers) -> Outcome:
+def solve(
+    sample: Sample, settings: Settings, start: Array | None, workers: Workers
+) -> SolverResult:
     panel, rank = sample.panel, settings.rank
     n_starts = None if settings.search else settings.n_starts
     display = workers if rank and n_starts != 1 else Workers(progress=False)
@@ -168,21 +170,21 @@ def _check_identified(sample: Sample, linearization: Linearization) -> list[Caut
         "coefficients are not affected. Write such dummies as fixed effects, after the bar in the "
         "formula."
     )
-    return [caution("unidentified", message)]
+    return [issue_caution("unidentified", message)]
 
 
-def optima_of(panel: Panel, outcome: Outcome) -> Optima | None:
-    if not outcome.ends:
+def optima_of(panel: Panel, result: SolverResult) -> Optima | None:
+    if not result.ends:
         return None
-    objective = profile.objective(panel, outcome.solution)
-    ends = [end.solution for end in outcome.ends]
-    best = outcome.solution.objective
+    objective = profile.objective(panel, result.solution)
+    ends = [end.solution for end in result.ends]
+    best = result.solution.objective
     return Optima(
         objectives=np.array([end.objective - best + objective for end in ends]),
         coefficients=np.array([end.theta.coefficients for end in ends]),
-        runs=np.array([end.runs for end in outcome.ends]),
+        runs=np.array([end.runs for end in result.ends]),
         converged=np.array([end.converged for end in ends]),
-        unit=1.0 if panel.family.binary else 2 * best / len(panel.y),
+        dispersion=1.0 if panel.family.binary else 2 * best / len(panel.y),
     )
 
 
@@ -276,10 +278,10 @@ def estimate(
             f"entities and {panel.n_periods} periods. The estimates and their bias corrections "
             "are unreliable. Use fewer factors."
         )
-        cautions.append(caution("many factors", message))
-    outcome = solve(sample, settings, start, workers)
-    solution = outcome.solution
-    cautions += _convergence_cautions(settings, outcome)
+        cautions.append(issue_caution("many factors", message))
+    result = solve(sample, settings, start, workers)
+    solution = result.solution
+    cautions += _convergence_cautions(settings, result)
     if selection:
         cautions += selection.cautions
     if solution.penalty != settings.penalty:
@@ -302,7 +304,7 @@ def estimate(
         scale=linearization.scale,
         n_parameters=linearization.n_parameters,
         selection=selection,
-        optima=optima_of(panel, outcome),
+        optima=optima_of(panel, result),
         has_level=_spans_a_constant(panel),
         without_factors=_without_factors(sample, choice) if selection and settings.rank else None,
     )

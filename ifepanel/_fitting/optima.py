@@ -21,7 +21,7 @@ def closest_other_optimum(fitted: Fitted, optima: Optima | None) -> tuple[float,
     if optima is None or not fitted.coefficients.converged:
         return None
     std_errors = np.sqrt(np.diag(fitted.coefficients.cov)) + 1e-300
-    gaps = (optima.objectives - fitted.point.objective) / (optima.unit + 1e-300)
+    gaps = (optima.objectives - fitted.point.objective) / (optima.dispersion + 1e-300)
     distances = np.nan_to_num(
         np.abs(optima.coefficients - fitted.coefficients.uncorrected) / std_errors
     )

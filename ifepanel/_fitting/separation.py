@@ -16,7 +16,7 @@ from ifepanel._simulation.refit import separation_message
 
 def _separating_levels(sample: Sample, columns: Array, rows: Array) -> str:
     """Describe the levels whose rows are all predicted perfectly, if there are any."""
-    values = sample.seen().values
+    values = sample.evaluated_formula().values
     for block in sample.design.blocks:
         if not np.isin(block.columns, columns).any():
             continue

@@ -90,7 +90,7 @@ class AnalyticalBias:
         if not empirical:
             skew, self.variance = scale * skew, scale * self.variance
         # Subtracting the score undoes the penalty; at an unpenalised optimum it sums to zero.
-        self.drift = w * (skew - self.feedback) - linearization.score
+        self.mean_score = w * (skew - self.feedback) - linearization.score
 
     def _add_feedback(self, whitened: list[Array], step: Array, bandwidth: int) -> None:
         """Add how the scores of earlier periods shift each observation's fitted index."""
@@ -106,14 +106,14 @@ class AnalyticalBias:
             self.feedback += np.where(earlier >= 0, shift, 0.0) * rows_per_pair
 
     def of_coefficients(self) -> Array:
-        return self.linearization.inverse_information @ (self.drift @ self.linearization.x)
+        return self.linearization.inverse_information @ (self.mean_score @ self.linearization.x)
 
     def of_sum(self, first: Array, second: Array, psi: Array) -> float:
         """Return the bias that the estimated effects add to the sum of a function of the index.
 
         ``first`` and ``second`` are its derivatives, and ``psi`` the projection of first / w.
         """
-        return float(psi @ self.drift + 0.5 * self.variance @ second + first @ self.feedback)
+        return float(psi @ self.mean_score + 0.5 * self.variance @ second + first @ self.feedback)
 
 
 def bai_bias(linearization: Linearization, steps: Array | None, bandwidth: int) -> Array:

@@ -32,7 +32,7 @@ from ifepanel._inference.plug_in import (
 )
 from ifepanel._inference.robust.correction import robust
 from ifepanel._inference.weak_factors import read_n_weak, weak_factors
-from ifepanel._messages import Caution, caution, listed, warn
+from ifepanel._messages import Caution, issue_caution, listed, warn
 from ifepanel._optimize.linearization import Linearization
 from ifepanel._options import check_choice, check_integer, seed_from
 from ifepanel._records.draws import Draws, Plan
@@ -100,9 +100,9 @@ def read_correction(fitted: Fitted, current: Estimate, requested: Correction) ->
         if (
             transform is None
             and current.reflection
-            and current.reflection.label not in ("basic", "custom")
+            and current.reflection.transform not in ("basic", "custom")
         ):
-            transform = current.reflection.label
+            transform = current.reflection.transform
             if lmbda == "skewness":
                 lmbda = current.lmbda
     check_transform(transform, lmbda)
@@ -144,8 +144,8 @@ def _by_bootstrap(
     unknown = np.isnan(np.diag(uncorrected.cov))
     masked_errors = np.where(unknown, np.nan, errors)
     cautions = [known for known in uncorrected.cautions if known.kind == "no variance"]
-    if draws.doubt:
-        cautions.append(Caution("dependence", draws.doubt))
+    if draws.misspecification:
+        cautions.append(Caution("dependence", draws.misspecification))
     return _labelled(
         uncorrected,
         correction,
@@ -175,7 +175,7 @@ def _with_size_caution(estimate: Estimate, other_cautions: list[Caution]) -> Est
             "the estimate. The remaining bias may then be large relative to the confidence "
             "interval. Use fewer factors, or more periods."
         )
-        other_cautions = [*other_cautions, caution("large correction", message)]
+        other_cautions = [*other_cautions, issue_caution("large correction", message)]
     return replace(estimate, cautions=[*estimate.cautions, *other_cautions])
 
 
@@ -196,7 +196,7 @@ def _plug_in_cautions(fitted: Fitted, correction: Correction) -> list[Caution]:
             "projection. The analytical correction then removes only part of the bias. Use the "
             '"robust" correction.'
         )
-        cautions.append(caution("feedback", message))
+        cautions.append(issue_caution("feedback", message))
     return cautions + dummy_terms_cautions(sample)
 
 
@@ -292,7 +292,7 @@ def _unvarying_entities_caution(fitted: Fitted) -> list[Caution]:
         "what a different lagged outcome would do there. The average partial effect of the lag "
         "is likely to be understated, even after the correction. The coefficients are not affected."
     )
-    return [caution("short panel", message)]
+    return [issue_caution("short panel", message)]
 
 
 def correct_averages(fitted: Fitted, correction: Correction, custom: Custom | None) -> Estimate:

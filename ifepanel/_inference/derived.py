@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import optimize
 
 from ifepanel._arrays import Array, blanked
-from ifepanel._messages import caution, listed
+from ifepanel._messages import issue_caution, listed
 from ifepanel._records.draws import Reflection
 from ifepanel._records.estimates import Estimate, Region
 
@@ -321,14 +321,14 @@ def derive(
             "when a denominator may be zero. Its standard error is then unreliable, so report its "
             "components too."
         )
-        cautions.append(caution("denominator", message))
+        cautions.append(issue_caution("denominator", message))
     if estimate.region:
         message = (
             "These functions are applied to estimates that are nonlinear functions themselves, so "
             "their confidence intervals and p-values ignore the skewness of those. Write each as "
             "one function of the original estimates, in a single call of derived."
         )
-        cautions.append(caution("chained functions", message))
+        cautions.append(issue_caution("chained functions", message))
     derived_cov = blanked(gradients @ cov @ gradients.T, unknown)
     region = None
     reflection = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ifepanel._input.sample import Sample
-from ifepanel._messages import Caution, caution
+from ifepanel._messages import Caution, issue_caution
 
 # A term stands for fixed effects if it has this many columns for each entity or period, and each
 # column is non-zero in no more than the second number of them.
@@ -36,5 +36,5 @@ def dummy_terms_cautions(sample: Sample) -> list[Caution]:
                     f"it. Move the term after the bar, as '| {name}' or, for a trend or slope, "
                     f"'| {name}[variable]'."
                 )
-                cautions.append(caution("dummy variables", message))
+                cautions.append(issue_caution("dummy variables", message))
     return cautions

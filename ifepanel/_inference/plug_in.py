@@ -12,7 +12,7 @@ from ifepanel._inference import split_panel
 from ifepanel._inference.analytical import AnalyticalBias, bai_bias
 from ifepanel._input.data.calendars import is_ordered
 from ifepanel._kernels import Solution
-from ifepanel._messages import Caution, caution, listed, warn, warn_not_converged
+from ifepanel._messages import Caution, issue_caution, listed, warn, warn_not_converged
 from ifepanel._optimize.fit import fit_effects
 from ifepanel._optimize.linearization import Linearization
 from ifepanel._records.fit import Fitted
@@ -83,14 +83,14 @@ def split_panel_cautions(fitted: Fitted) -> list[Caution]:
             'per entity, and the correction can add more bias than it removes. Use the "robust" '
             "correction."
         )
-        cautions.append(caution("short panel", message))
+        cautions.append(issue_caution("short panel", message))
     if (share := split_panel.share_halved(panel, rank)) < _MIN_SHARE_HALVED:
         message = (
             f"Only {share:.0%} of the fixed effects have observations in both halves of the "
             "panel, as in a rotating panel, so the jackknife removes little of the bias. Use the "
             '"robust" correction.'
         )
-        cautions.append(caution("uneven halves", message))
+        cautions.append(issue_caution("uneven halves", message))
     return cautions
 
 
@@ -112,7 +112,7 @@ def _halves(fitted: Fitted) -> list[split_panel.Half]:
 
 def includes_bai_terms(fitted: Fitted) -> bool:
     """Say whether the analytical correction includes Bai's terms."""
-    linear = FAMILIES[fitted.sample.family].dispersed
+    linear = FAMILIES[fitted.sample.family].has_scale
     return linear and fitted.settings.rank > 0 and fitted.covariance.kind != "nonrobust"
 
 
@@ -131,7 +131,7 @@ def analytical_terms(
     has no such unit, so its squared residuals estimate the variances.
     """
     panel, steps = fitted.sample.panel, fitted.sample.steps
-    if panel.family.bounded or panel.family.dispersed:
+    if panel.family.bounded or panel.family.has_scale:
         return AnalyticalBias(linearization, steps, bandwidth)
     unit = _counting_unit(panel.y)
     return AnalyticalBias(

@@ -109,7 +109,7 @@ def _unmet_requirement(fitted: Fitted) -> str | None:
         for covariate in effect.covariates.T.round(9)
     )
     requirements = {
-        "a linear model": FAMILIES[sample.family].dispersed,
+        "a linear model": FAMILIES[sample.family].has_scale,
         "at least one factor": fitted.settings.rank > 0,
         "a balanced panel": panel.balanced,
         "a fit without weights": panel.weights is None,

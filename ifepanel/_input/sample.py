@@ -18,7 +18,7 @@ from ifepanel._input.design.recipe import Design, Factor
 from ifepanel._input.feedback.rules import Feedback
 from ifepanel._input.formula.expressions import Expression, Lag
 from ifepanel._input.formula.parse import Structure
-from ifepanel._messages import Caution, caution, counted, listed
+from ifepanel._messages import Caution, counted, issue_caution, listed
 from ifepanel._panel import Panel
 
 
@@ -195,7 +195,7 @@ class Sample:
         """Whether the model has an intercept, or an additive fixed effect that serves as one."""
         return bool(self.effect_names) or not {"Intercept", "const"}.isdisjoint(self.design.names)
 
-    def seen(self) -> EvaluatedFormula:
+    def evaluated_formula(self) -> EvaluatedFormula:
         """Return the formula as evaluated in the estimation sample, for partial effects."""
         rows, offsets = self.rows, list(self.offset_terms)
         plain = {n: f(rows.data) for n, f in self.design.factors.items() if n not in rows.values}
@@ -221,7 +221,7 @@ class Sample:
 
     def changes(self) -> Changes:
         if self.rows.changes is None:
-            self.rows.changes = build_changes(seen := self.seen(), plan_changes(seen))
+            self.rows.changes = build_changes(seen := self.evaluated_formula(), plan_changes(seen))
         return self.rows.changes
 
     def require_calendar(self, need: str) -> Calendar:
@@ -242,4 +242,4 @@ class Sample:
             f"gaps in {self.periods.name!r} are that short, so few or no pairs of observations "
             f"enter it. Increase the number of lags. {SPACING_REMEDY}"
         )
-        return [caution("no pairs", message)]
+        return [issue_caution("no pairs", message)]

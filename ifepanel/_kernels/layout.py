@@ -80,7 +80,7 @@ class Layout:
     def pack_parameters(self, theta: Parameters) -> tuple[Array, Array]:
         """Return the row parameters ``a`` and the parameters ``u``."""
         grid = self.grid
-        theta = theta.raised(self.panel, float(self.centre @ theta.coefficients))
+        theta = theta.plus_constant(self.panel, float(self.centre @ theta.coefficients))
         sides = [(theta.loadings, theta.entity_effects), (theta.factors, theta.time_effects)]
         (rows, row_effect), (columns, column_effect) = sides[::-1] if grid.flipped else sides
         of_rows = [rows, row_effect] if self.row_effects else [rows]
@@ -132,7 +132,7 @@ class Layout:
             time_effects=periods[1],
             absorbed=tuple(absorbed),
         )
-        return theta.raised(self.panel, -float(self.centre @ theta.coefficients))
+        return theta.plus_constant(self.panel, -float(self.centre @ theta.coefficients))
 
 
 def _orthogonalise(panel: Panel) -> tuple[Array, Array]:

@@ -162,10 +162,17 @@ class Solver:
         return self._solution(penalty, self._iterate(self._start(start, stop), penalty, stop, None))
 
     def restart(
-        self, packed: tuple[Array, Array], rank: int, penalty: float, stop: Stopping, unit: float
+        self,
+        packed: tuple[Array, Array],
+        rank: int,
+        penalty: float,
+        stop: Stopping,
+        dispersion: float,
     ) -> bool:
-        """Refit from packed parameters, and report success. ``unit`` is the dispersion."""
-        return self._iterate(self._load(packed, rank, stop), penalty, stop, unit)[0] == CONVERGED
+        """Refit from packed parameters, and report success."""
+        return (
+            self._iterate(self._load(packed, rank, stop), penalty, stop, dispersion)[0] == CONVERGED
+        )
 
     def gradient(self, start: Parameters, tol: float, maxiter: int) -> Solution:
         work = self._start(start)

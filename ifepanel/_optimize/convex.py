@@ -17,7 +17,7 @@ def _constant_start(solver: Solver) -> Parameters:
     level = panel.family.level(panel.y, panel.offset)
     zero = Parameters.zero(panel)
     if panel.additive or not level:
-        return zero.raised(panel, level)
+        return zero.plus_constant(panel, level)
     return replace(
         zero, coefficients=layout.basis @ (layout.basis.T @ panel.x.mean(axis=0)) * level
     )

@@ -17,7 +17,7 @@ _STABLE_CHANGE = 0.25  # in standard errors; half of the change that is reported
 
 def light_penalty(family: Family, dispersion: float) -> float:
     """Return a small penalty, scaled so that the estimates do not depend on the outcome's units."""
-    return float(0.1 * (np.sqrt(dispersion) if family.dispersed else dispersion))
+    return float(0.1 * (np.sqrt(dispersion) if family.has_scale else dispersion))
 
 
 def _largest_change(solver: Solver, heavier: Solution, lighter: Solution) -> float:
@@ -32,7 +32,9 @@ def _reduce_until_stable(
     """Divide the penalty by ten until that no longer changes the coefficients appreciably."""
     while True:
         lower = solver.newton(
-            upper.theta.revived(), upper.penalty / 10, replace(stop, warm_up=0, far=True)
+            upper.theta.with_restarted_factors(),
+            upper.penalty / 10,
+            replace(stop, warm_up=0, far=True),
         )
         change = _largest_change(solver, upper, lower)
         if change <= _STABLE_CHANGE or lower.penalty < lightest or not lower.converged:
@@ -64,7 +66,9 @@ def with_light_penalty(
             break
         penalty = upper.penalty
     # The penalised fit may lie near a finite optimum that the unpenalised runs missed.
-    unpenalised = solver.newton(lower.theta.revived(), 0.0, replace(stop, maxiter=40, warm_up=0))
+    unpenalised = solver.newton(
+        lower.theta.with_restarted_factors(), 0.0, replace(stop, maxiter=40, warm_up=0)
+    )
     if unpenalised.converged:
         ends, change = EndPoints(solver), 0.0
         ends.add(unpenalised)

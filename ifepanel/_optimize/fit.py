@@ -49,7 +49,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SolverResult:
     """The best solution, and the end points of all runs.
 
     After a fallback penalty, ``penalty_effect`` is the largest change in a coefficient, in
@@ -123,7 +123,7 @@ def fit(
     settings: Settings,
     coefficients: Array | None = None,
     tick: Callable[[], None] = lambda: None,
-) -> Outcome:
+) -> SolverResult:
     """Fit the model, with ``coefficients`` as the first starting coefficients if they are given.
 
     ``tick`` is called after each run, to report progress.
@@ -135,7 +135,7 @@ def fit(
             base = _descend(panel, base.theta, settings)
         elif settings.tol < TOL or not base.converged:
             base = solver.newton(base.theta, 0.0, settings.patient_stop)
-        return Outcome(replace(base, penalty=settings.penalty))
+        return SolverResult(replace(base, penalty=settings.penalty))
 
     def run(penalty: float) -> EndPoints:
         at_penalty = replace(settings, penalty=penalty, rescue=settings.rescue and not penalty)
@@ -155,7 +155,7 @@ def fit(
         ends, penalty_effect = fallback.with_light_penalty(
             solver, base, ends.best, run, settings.stop
         )
-    return Outcome(_zero_unused(solver, ends.best), ends.points, penalty_effect)
+    return SolverResult(_zero_unused(solver, ends.best), ends.points, penalty_effect)
 
 
 def fit_from(panel: Panel, start: Parameters, settings: Settings) -> Solution:
@@ -163,7 +163,9 @@ def fit_from(panel: Panel, start: Parameters, settings: Settings) -> Solution:
     if settings.method == "gradient":
         return _descend(panel, start, settings)
     solver = Solver(Layout(panel))
-    solution = solver.newton(start.revived(), settings.penalty, settings.patient_stop)
+    solution = solver.newton(
+        start.with_restarted_factors(), settings.penalty, settings.patient_stop
+    )
     if settings.search and settings.rank:
         base = fit_without_factors(solver).theta
         starts = Starts(solver, base, settings.rank, settings.penalty)
@@ -178,7 +180,9 @@ def fit_effects(
 ) -> Solution:
     """Re-estimate the factors and fixed effects with the coefficients held fixed."""
     # The fixed effects absorb the change in the mean of the index, which can be large.
-    start = start.raised(panel, float(panel.x.mean(axis=0) @ (start.coefficients - coefficients)))
+    start = start.plus_constant(
+        panel, float(panel.x.mean(axis=0) @ (start.coefficients - coefficients))
+    )
     solution = fit_from(
         panel.at_coefficients(coefficients), replace(start, coefficients=coefficients[:0]), settings
     )

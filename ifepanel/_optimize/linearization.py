@@ -53,7 +53,7 @@ class Linearization:
     def scale(self) -> float:
         """The disturbance variance of a linear model; otherwise ``Panel.binomial_scale``."""
         panel = self.panel
-        if not panel.family.dispersed:
+        if not panel.family.has_scale:
             return panel.binomial_scale
         return float(self.score @ (panel.y - self.index)) / (len(panel.y) - self.n_parameters)
 

@@ -15,7 +15,7 @@ def _penalised_loss(solution: Solution) -> float:
 
 def objective(panel: Panel, solution: Solution) -> float:
     """Return the loss plus the penalty: minus the log-likelihood, or half the sum of squares."""
-    return _penalised_loss(solution) if panel.family.dispersed else -loglike(panel, solution)
+    return _penalised_loss(solution) if panel.family.has_scale else -loglike(panel, solution)
 
 
 def loglike(panel: Panel, solution: Solution) -> float:
@@ -23,7 +23,7 @@ def loglike(panel: Panel, solution: Solution) -> float:
 
 
 def _precision(panel: Panel, solution: Solution) -> float:
-    if panel.family.dispersed:
+    if panel.family.has_scale:
         return len(panel.y) / (2 * _penalised_loss(solution))
     return 1 / panel.binomial_scale
 
@@ -40,7 +40,7 @@ def hessian(panel: Panel, solution: Solution) -> Array:
     projector = Projector(panel, solution.theta, curvature, solver.score(), solution.penalty)
     partialled = np.column_stack([x - projector.step(curvature * x) for x in panel.x.T])
     matrix = -_precision(panel, solution) * panel.x.T @ (curvature[:, None] * partialled)
-    if panel.family.dispersed:
+    if panel.family.has_scale:
         gradient = score(panel, solution)
         matrix += 2 / len(panel.y) * np.outer(gradient, gradient)
     return (matrix + matrix.T) / 2

@@ -78,13 +78,13 @@ class EndPoints:
         return sum(end.runs for end in self.points)
 
     @property
-    def unit(self) -> float:
+    def dispersion(self) -> float:
         return self.solver.dispersion(min(end.solution.objective for end in self.points))
 
     def match(self, objective: float, tolerance: float) -> EndPoint | None:
         nearest = min(self.points, key=lambda end: abs(end.solution.objective - objective))
         gap = abs(nearest.solution.objective - objective)
-        return nearest if gap <= tolerance * self.unit + 1e-12 * abs(objective) else None
+        return nearest if gap <= tolerance * self.dispersion + 1e-12 * abs(objective) else None
 
     def add(self, solution: Solution) -> None:
         if self.points and (same := self.match(solution.objective, _SAME_OBJECTIVE)):
@@ -259,7 +259,7 @@ def _subsample_has_another_optimum(search: Search) -> bool:
     first = trial.ends.best
     ends = trial.run_more_starts(_SUBSAMPLE_RUNS)
     others = [end.solution for end in ends.points if end.solution is not first]
-    if any(other.objective < first.objective - ends.unit for other in others):
+    if any(other.objective < first.objective - ends.dispersion for other in others):
         return True
     # An optimum that is worse in the subsample may be the better one in the whole panel.
     differences = [

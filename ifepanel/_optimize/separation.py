@@ -38,13 +38,13 @@ class Divergence:
     """The state of a diverging fit.
 
     ``perfectly`` marks the rows that it predicts perfectly, and ``moving`` those among them whose
-    index is still diverging. ``drift`` is each coefficient's last step times its regressor's
+    index is still diverging. ``last_steps`` is each coefficient's last step times its regressor's
     standard deviation.
     """
 
     perfectly: Array
     moving: Array
-    drift: Array
+    last_steps: Array
 
 
 def _find_divergence(panel: Panel) -> Divergence | None:
@@ -63,7 +63,7 @@ def _find_divergence(panel: Panel) -> Divergence | None:
     return Divergence(
         perfectly=perfectly,
         moving=perfectly & ((2 * y - 1) * step.index(panel) > 1e-3),
-        drift=np.abs(step.coefficients) * panel.x.std(axis=0),
+        last_steps=np.abs(step.coefficients) * panel.x.std(axis=0),
     )
 
 
@@ -128,7 +128,7 @@ def culprits(panel: Panel) -> tuple[Array, Array]:
 
     divergence = by_regressors(panel)
     assert divergence is not None
-    columns = np.argsort(-divergence.drift, kind="stable")
+    columns = np.argsort(-divergence.last_steps, kind="stable")
     size = 1
     while size < len(columns) and not (with_fewer := using(columns[:size])):
         size *= 2

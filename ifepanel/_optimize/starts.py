@@ -113,7 +113,7 @@ class Starts:
         norm = leading(self.solver.panel, self.solver.score(), 1)[1][0]
         heavier = max(10 * self.penalty, norm * 10 ** rng.uniform(-3, -1))
         start = self._with_noise(self.base, self.rank, 0.01, rng)
-        return self.solver.newton(start, heavier, _FEW_STEPS).theta.revived()
+        return self.solver.newton(start, heavier, _FEW_STEPS).theta.with_restarted_factors()
 
     def swapped(self, best: Parameters, rng: np.random.Generator) -> Parameters:
         """Replace one factor of an optimum by noise."""

@@ -96,9 +96,11 @@ def count_parameters(panel: Panel, theta: Parameters) -> int:
     """Count the free parameters in the effects; with additional fixed effects, as a matrix rank."""
     if not panel.absorbed:
         return count_effects(panel, theta.rank)
-    largest, *others = sorted(effect_blocks(panel, theta.revived()), key=lambda block: -block.size)
+    largest, *others = sorted(
+        effect_blocks(panel, theta.with_restarted_factors()), key=lambda block: -block.size
+    )
     others = [block for block in others if block.columns]
-    if sum(block.size for block in others) > _EXACT_COUNT[panel.family.dispersed]:
+    if sum(block.size for block in others) > _EXACT_COUNT[panel.family.has_scale]:
         return count_effects(panel, theta.rank)
     basis = largest.matrix(largest.times(largest.inverse_root(np.ones(len(panel.y)))))
     count = round(float((basis.data**2).sum()))

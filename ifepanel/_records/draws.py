@@ -28,7 +28,7 @@ class Draws:
 
     An estimation error is a refit's value minus that of the model which generated its data.
     ``numbers`` identifies the draws, and ``effects`` refers to the partial effects summed over the
-    rows. ``doubt`` is a warning if the data clearly violate the bootstrap's assumptions.
+    rows. ``misspecification`` is a warning if the data clearly violate the bootstrap's assumptions.
     """
 
     plan: Plan
@@ -36,7 +36,7 @@ class Draws:
     coefficients: Array
     effects: Array
     n_retried: int
-    doubt: str | None = None
+    misspecification: str | None = None
 
     @property
     def n_failed(self) -> int:
@@ -62,7 +62,7 @@ class Reflection:
     """
 
     names: list[str]
-    label: str
+    transform: str
     values: Array
     at_limit: Array
 
@@ -78,7 +78,7 @@ class Reflection:
         if (limited := self.at_limit[ends].any(axis=0)).any():
             warn(
                 f"For {listed(np.array(self.names)[limited])}, a confidence limit lies outside "
-                f"the range of the {self.label} transformation, and is set to the end of that "
+                f"the range of the {self.transform} transformation, and is set to the end of that "
                 "range. Try another transform."
             )
         return self.values[ends].T

@@ -17,8 +17,8 @@ class Covariance:
     """A choice of covariance estimator.
 
     ``groups`` holds up to three arrays of cluster codes or, for Driscoll-Kraay, each row's time
-    step. ``use_t`` is None if the family decides. ``idle`` holds the total weight of each cluster's
-    separated (perfectly predicted) rows; clusters that have no other rows come last.
+    step. ``use_t`` is None if the family decides. ``separated_weights`` holds the total weight of
+    each cluster's perfectly predicted rows; clusters that have no other rows come last.
     """
 
     kind: str = "nonrobust"
@@ -28,7 +28,7 @@ class Covariance:
     maxlags: int | None = None
     small_sample: bool = True
     use_t: bool | None = None
-    idle: tuple[Array, ...] = ()
+    separated_weights: tuple[Array, ...] = ()
 
     @property
     def is_clustered(self) -> bool:

@@ -36,13 +36,13 @@ class Point:
 
 @dataclass(frozen=True)
 class Optima:
-    """The distinct points at which the starts ended, best first. ``unit`` is the dispersion."""
+    """The distinct points at which the starts ended, best first."""
 
     objectives: Array
     coefficients: Array
     runs: Array
     converged: Array
-    unit: float
+    dispersion: float
 
 
 @dataclass
@@ -106,6 +106,8 @@ def null_direction_of(sample: Sample, theta: Parameters) -> NullDirection:
     redundant = np.zeros(len(sample.panel.y))
     n = len(sample.panel.y)
     if sample.design.dropped:
-        redundant = sample.design.matrix(sample.seen().values, n, with_redundant=True)[:, -1]
+        redundant = sample.design.matrix(sample.evaluated_formula().values, n, with_redundant=True)[
+            :, -1
+        ]
     with single_blas_thread():
         return find_null_direction(sample.panel, theta, redundant)

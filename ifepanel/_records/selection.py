@@ -12,18 +12,18 @@ from ifepanel._messages import Caution
 class CoefficientPath:
     """The coefficients and their standard errors for each number of factors.
 
-    The robust correction adds the outer product of ``drift`` to its covariance, to allow for the
-    choice. In a dynamic model the choice rests on the bias-``corrected`` coefficients. ``reason``
-    completes the summary's sentence on why the rule stopped.
+    The robust correction adds the outer product of ``selection_shift`` to its covariance, to allow
+    for the choice. In a dynamic model the choice rests on the bias-``corrected`` coefficients.
+    ``reason`` completes the summary's sentence on why the rule stopped.
     """
 
     names: list[str]
     coefficients: Array
-    errors: Array
-    drift: Array
+    std_errors: Array
+    selection_shift: Array
     reason: str
     corrected: Array | None = None
-    corrected_errors: Array | None = None
+    corrected_std_errors: Array | None = None
 
 
 @dataclass(frozen=True)

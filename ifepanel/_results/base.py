@@ -35,7 +35,7 @@ class Estimates(Reported):
             self.cov_type = "bootstrap"
         else:
             self.cov_type = "jackknife" if estimate.correction == "robust" else choice.kind
-        self.use_t = FAMILIES[sample.family].dispersed if choice.use_t is None else choice.use_t
+        self.use_t = FAMILIES[sample.family].has_scale if choice.use_t is None else choice.use_t
         self.nobs = sample.counts.used
         self.df_resid = self.nobs - fitted.n_parameters
         self.k_constant = int(sample.has_level)

@@ -40,7 +40,7 @@ def comparison_facts(fitted: Fitted, estimate: Estimate) -> dict[str, str]:
     if sample.trials:
         rows["Trials"] = sample.trials
     if estimate.reflection:
-        rows["Interval"] = estimate.reflection.label
+        rows["Interval"] = estimate.reflection.transform
     rows |= estimate.facts
     return rows if estimate.converged else {**rows, "Converged": "NO"}
 
@@ -78,7 +78,7 @@ def _bias_notes(fitted: Fitted, estimate: Estimate) -> list[str]:
     if estimate.reflection:
         note = (
             "Standard errors are the standard deviations of the parametric bootstrap draws. "
-            f"Confidence intervals and p-values are from the {estimate.reflection.label} "
+            f"Confidence intervals and p-values are from the {estimate.reflection.transform} "
             "bootstrap interval. All assume independent outcomes, unlike those of "
             'bias_corrected("robust").'
         )

@@ -184,7 +184,7 @@ class IFEResults(StatsmodelsInterface):
         """The residuals of a linear model."""
         # Table packages print a residual standard error for anything that has this attribute.
         sample = self._fitted.sample
-        if not FAMILIES[sample.family].dispersed or sample.kept_rows is None:
+        if not FAMILIES[sample.family].has_scale or sample.kept_rows is None:
             raise AttributeError(
                 "resid exists only for linear results that still have their data; see "
                 "resid_response."

@@ -76,9 +76,9 @@ class FactorSelection(Storable):
                 None if values is None else pd.DataFrame(values.copy(), ranks, path.names)
                 for values in (
                     path.coefficients,
-                    path.errors,
+                    path.std_errors,
                     path.corrected,
-                    path.corrected_errors,
+                    path.corrected_std_errors,
                 )
             )
         frame = None if self.method == "ratio" else self.summary_frame()

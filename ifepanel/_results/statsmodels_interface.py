@@ -21,7 +21,7 @@ from ifepanel._results.base import Estimates
 class StatsmodelsInterface(Estimates):
     def _null(self, name: str, *, linear: bool | None = None) -> tuple[float, float]:
         # Table packages print whichever of these exist, so a missing one raises AttributeError.
-        fitted, is_linear = self._fitted, FAMILIES[self._fitted.sample.family].dispersed
+        fitted, is_linear = self._fitted, FAMILIES[self._fitted.sample.family].has_scale
         if linear is not None and linear != is_linear:
             other = "rsquared" if is_linear else "prsquared"
             raise AttributeError(f"A {fitted.sample.family} model has no {name}; see {other}.")

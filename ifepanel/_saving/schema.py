@@ -99,17 +99,22 @@ SCHEMA = {
     "Parameters": record(
         Parameters, "loadings factors entity_effects time_effects absorbed", slopes="coefficients"
     ),
-    "Optima": record(Optima, "objectives runs converged unit", slopes="coefficients"),
+    "Optima": record(Optima, "objectives runs converged", unit="dispersion", slopes="coefficients"),
     "Selection": record(
         Selection, "n_factors singular_values phi shrinkage method figures path cautions"
     ),
     "SlopePath": record(
         CoefficientPath,
-        "names errors drift reason corrected corrected_errors",
+        "names reason corrected",
+        errors="std_errors",
+        corrected_errors="corrected_std_errors",
+        drift="selection_shift",
         slopes="coefficients",
     ),
     "Covariance": record(
-        Covariance, "kind cluster_names groups n_clusters maxlags small_sample use_t idle"
+        Covariance,
+        "kind cluster_names groups n_clusters maxlags small_sample use_t",
+        idle="separated_weights",
     ),
     # Inference
     "Estimate": record(
@@ -118,8 +123,10 @@ SCHEMA = {
         "df bias_bound n_weak facts notes cautions details region",
     ),
     "Plan": record(Plan, "reps seed start draw_penalty"),
-    "Draws": record(Draws, "plan numbers effects n_retried doubt", slopes="coefficients"),
-    "Reflection": record(Reflection, "names label values at_limit"),
+    "Draws": record(
+        Draws, "plan numbers effects n_retried", slopes="coefficients", doubt="misspecification"
+    ),
+    "Reflection": record(Reflection, "names values at_limit", label="transform"),
     "Region": record(Region, "radii lower upper"),
     "Robust": record(Robust, "plan averages", slopes="coefficients"),
     "Custom": record(Custom, "draws scale"),

@@ -26,7 +26,7 @@ from ifepanel._selection.options import comparison_penalty
 from ifepanel._selection.residual_factor import Residuals
 from ifepanel._simulation.parallel import Workers
 from ifepanel._simulation.recursion import CannotSimulate
-from ifepanel._simulation.refit import Refitter, dispersion
+from ifepanel._simulation.refit import Refitter, estimate_dispersion
 
 _SCREEN_STARTS = Stopping(tol=1e-2, maxiter=40, settled=np.inf, far=True)
 
@@ -75,7 +75,10 @@ class Candidates:
             previous, base = self.fits[-1], self.fits[0].theta
             penalty = comparison_penalty(self.panel, 2 * previous.loss / len(self.panel.y))
             starts = Starts(self._solver, base, len(self.fits), penalty)
-            points = [grow(self._solver, previous.theta.revived(), 1, penalty), starts.nuclear()]
+            points = [
+                grow(self._solver, previous.theta.with_restarted_factors(), 1, penalty),
+                starts.nuclear(),
+            ]
             if self.sample.dynamic:  # a smooth factor in place of the lag is another optimum
                 points.append(starts.at_coefficients(np.zeros_like(base.coefficients)))
             runs = [self._solver.newton(point, penalty, _SCREEN_STARTS) for point in points]
@@ -93,7 +96,9 @@ class Candidates:
         solution = self.fit(rank)
         theta = solution.theta
         settings = Settings(rank, solution.penalty)
-        refitter = Refitter(Layout(panel), theta, settings, dispersion(panel, theta.index(panel)))
+        refitter = Refitter(
+            Layout(panel), theta, settings, estimate_dispersion(panel, theta.index(panel))
+        )
         try:
             score = AdjustedScore.of(sample, refitter, 0, self._workers)
             root = find_root(score, SELECTION.dynamic_draws, ROBUST.flat_root_draws)

@@ -84,7 +84,7 @@ class _ResidualStatistics:
     serial: SerialCorrelation | None
 
     def _dispersion(self, residuals: Array) -> float:
-        if not self.panel.family.dispersed:
+        if not self.panel.family.has_scale:
             return float(np.mean(residuals**2))
         variances = np.bincount(self.panel.entity, residuals**2) / np.bincount(self.panel.entity)
         return float(variances.std() / (variances.mean() + 1e-300))
@@ -144,7 +144,7 @@ def _residual_checks(fitted: Fitted, refitter: Refitter, options: SelectOptions)
                 "outcome",
             ),
         ]
-    if panel.family.dispersed:
+    if panel.family.has_scale:
         detail = (
             "heteroskedasticity, as the coefficient of variation of the entities' residual "
             "variances, compared with its mean in refits of outcomes simulated from the model"

@@ -15,7 +15,7 @@ from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._selection.constants import SELECTION
 from ifepanel._simulation.parallel import Workers
-from ifepanel._simulation.refit import Refitter, dispersion
+from ifepanel._simulation.refit import Refitter, estimate_dispersion
 
 LEVEL, TEST_REPS = 0.05, 59
 CRITERIA = ["ic1", "ic2", "ic3", "pc1", "pc2", "pc3"]
@@ -60,7 +60,7 @@ def fit_candidate(panel: Panel, settings: Settings) -> Solution:
 
 def residual_refitter(panel: Panel, theta: Parameters, settings: Settings) -> Refitter:
     """Return a refitter for statistics of residuals, which need only a few digits."""
-    unit = dispersion(panel, theta.index(panel))
+    dispersion = estimate_dispersion(panel, theta.index(panel))
     tol = max(settings.tol, 1e-4)
     layout = Layout(panel)
     settings = replace(settings, search=False, tol=tol)
@@ -69,7 +69,7 @@ def residual_refitter(panel: Panel, theta: Parameters, settings: Settings) -> Re
         deviance = 2 * Solver(layout).evaluate(theta) / len(panel.y)
         penalty = settings.penalty or comparison_penalty(panel, deviance)
         settings = replace(settings, penalty=penalty, tol=max(tol, 5e-5 * len(panel.y)))
-    return Refitter(layout, theta, settings, unit, rough=panel.family.log_link)
+    return Refitter(layout, theta, settings, dispersion, rough=panel.family.log_link)
 
 
 def comparison_penalty(panel: Panel, noise: float) -> float:

@@ -136,7 +136,7 @@ class _Rule:
         ]
         return changes[int(np.argmax(sizes))]
 
-    def drift(self, rank: int) -> Array:
+    def selection_shift(self, rank: int) -> Array:
         """Return the larger of the coefficients' changes with one factor fewer and one more."""
         others = [
             other for other in (rank - 1, rank, rank + 1) if 0 <= other <= self.candidates.max_rank
@@ -170,7 +170,7 @@ def _weak_factors_caution(rank: int) -> Caution:
     return Caution("faint factors", message)
 
 
-def _path(rule: _Rule, rank: int, drift: Array, reason: str) -> CoefficientPath:
+def _path(rule: _Rule, rank: int, selection_shift: Array, reason: str) -> CoefficientPath:
     candidates = rule.candidates
     ranks = range(max(len(candidates.fits), rank + 1))
     uncorrected, compared = (
@@ -179,11 +179,13 @@ def _path(rule: _Rule, rank: int, drift: Array, reason: str) -> CoefficientPath:
     return CoefficientPath(
         names=candidates.sample.design.names,
         coefficients=np.array([fit.theta.coefficients for fit in uncorrected]),
-        errors=np.array([fit.std_errors for fit in uncorrected]),
-        drift=drift,
+        std_errors=np.array([fit.std_errors for fit in uncorrected]),
+        selection_shift=selection_shift,
         reason=reason,
         corrected=np.array([fit.theta.coefficients for fit in compared]) if rule.dynamic else None,
-        corrected_errors=np.array([fit.std_errors for fit in compared]) if rule.dynamic else None,
+        corrected_std_errors=np.array([fit.std_errors for fit in compared])
+        if rule.dynamic
+        else None,
     )
 
 
@@ -194,7 +196,7 @@ def select_recommended(sample: Sample, max_factors: int, workers: Workers) -> Se
     while not rule.is_enough(rank) and rank < max_factors:
         rank += 1
     index = rule.candidates.fit(0).theta.index(panel)
-    drift, cautions = np.zeros(panel.x.shape[1]), []
+    selection_shift, cautions = np.zeros(panel.x.shape[1]), []
     reason = "the residuals show no further factor, and the rule found no other reason to add one"
     if not rule.is_enough(rank):
         reason = (
@@ -203,9 +205,12 @@ def select_recommended(sample: Sample, max_factors: int, workers: Workers) -> Se
         )
         if max_factors < default_max_factors(panel):
             cautions.append(most_factors_caution(max_factors))
-        is_moving = rule.candidates.in_standard_errors(rule.drift(rank), rank) > SELECTION.unsettled
+        is_moving = (
+            rule.candidates.in_standard_errors(rule.selection_shift(rank), rank)
+            > SELECTION.unsettled
+        )
         if is_moving.any():
-            drift = rule.drift(rank)
+            selection_shift = rule.selection_shift(rank)
             cautions.append(_unsettled_caution(sample, rank, is_moving))
     elif _can_hide_factors(panel, index):
         wanted = max(rank + 1, 2)
@@ -219,10 +224,10 @@ def select_recommended(sample: Sample, max_factors: int, workers: Workers) -> Se
         )
         cautions.append(_weak_factors_caution(rank))
     if sample.dynamic and rank - 1 in rule.evidence:
-        drift = rule.largest([drift, rule.weak_factor_bias(rank)], rank)
+        selection_shift = rule.largest([selection_shift, rule.weak_factor_bias(rank)], rank)
     if sample.dynamic and not rank and rule.is_doubtful(rank):
         cautions += short_dynamic_panel(sample, rank, doubtful=True)
-    path = _path(rule, rank, drift, reason)
+    path = _path(rule, rank, selection_shift, reason)
     ranks = range(len(path.coefficients))
     figures = {
         "leftover": np.array([rule.evidence.get(r, np.nan) for r in ranks]),

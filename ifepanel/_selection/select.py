@@ -39,7 +39,7 @@ def _read_max_factors(panel: Panel, options: SelectOptions) -> int:
 
 def select(sample: Sample, options: SelectOptions) -> Selection:
     method = options.method
-    if method in CRITERIA and not sample.panel.family.dispersed:
+    if method in CRITERIA and not sample.panel.family.has_scale:
         raise ValueError(f"method={method!r} is for the linear model only. Use method='robust'.")
     max_factors = _read_max_factors(sample.panel, options)
     with explaining_separation(sample):

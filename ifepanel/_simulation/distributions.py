@@ -62,7 +62,7 @@ def fitted_distribution(panel: Panel, index: Array, scale: float) -> Distributio
     """
     if panel.trials is not None:
         return BinomialDistribution(panel.trials)
-    if panel.weights is None or not panel.family.dispersed:
+    if panel.weights is None or not panel.family.has_scale:
         return FittedDistribution(panel.family, scale)
     squares = (panel.y - index) ** 2
     components = np.column_stack([np.ones(len(index)), 1 / panel.weights])

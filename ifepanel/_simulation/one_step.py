@@ -54,7 +54,7 @@ class OneStepRefitter(Refitter):
         linearization = self.linearization
         solver = Solver(Layout(replace(panel, x=panel.x[:, :0], offset=np.ones(len(panel.y)))))
         start = solver.layout.pack_parameters(
-            replace(self.theta.revived(), coefficients=coefficients[:0])
+            replace(self.theta.with_restarted_factors(), coefficients=coefficients[:0])
         )
         # The score converges long before diverging effects could be detected.
         stop = replace(settings.stop, settled=np.inf, warm_up=0 if self.nearby else 1)
@@ -65,7 +65,9 @@ class OneStepRefitter(Refitter):
             if panel.additive or settings.rank:
                 solver.set_outcome(np.where(used, outcome, np.nan))
                 solver.set_offset(index)
-                if not solver.restart(start, settings.rank, settings.penalty, stop, self.unit):
+                if not solver.restart(
+                    start, settings.rank, settings.penalty, stop, self.dispersion
+                ):
                     continue
                 index = np.where(used, solver.index(), 0.0)
             scores = panel.weighted(panel.family.score(np.nan_to_num(outcome), index)) * used

@@ -125,7 +125,9 @@ def fit_point_masses(panel: Panel, mean: Array, marginal: Marginal) -> PointMass
     if not (in_data - in_draws > COPULA.point_mass_evidence * std_errors).any():
         return None
     rates = np.minimum(in_data, COPULA.largest_point_mass)
-    masses = PointMasses(rates, marginal, 1.0 - observed.any(axis=0)).refitted(panel, mean)
+    masses = PointMasses(rates, marginal, np.where(observed.any(axis=0), 0.0, 1.0)).refitted(
+        panel, mean
+    )
     for _ in range(COPULA.point_mass_steps):
         masses = masses.improved(panel, mean)
     return masses

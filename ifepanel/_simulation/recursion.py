@@ -266,4 +266,6 @@ def recursion_of(
             "comes from a row of the estimation sample."
         )
     names = [variable.rule.variable for variable in variables]
-    return Recursion(LaggedOutcomes(effects, sample.seen(), names), variables, timeline)
+    return Recursion(
+        LaggedOutcomes(effects, sample.evaluated_formula(), names), variables, timeline
+    )

@@ -75,7 +75,7 @@ def refit(
     return Refit(solution, used, index)
 
 
-def dispersion(panel: Panel, index: Array) -> float:
+def estimate_dispersion(panel: Panel, index: Array) -> float:
     """Return the Pearson dispersion (1 if binary), which scales the solver's tolerance."""
     if panel.family.binary:
         return 1.0
@@ -106,19 +106,21 @@ class _SingleIndexStart:
     def __init__(self, panel: Panel, theta: Parameters, penalty: float) -> None:
         self.solver = Solver(Layout(replace(panel, x=panel.x @ theta.coefficients[:, None])))
         self.coefficients, self.penalty = theta.coefficients, penalty
-        self.start = replace(theta.revived(), coefficients=np.ones(1))
+        self.start = replace(theta.with_restarted_factors(), coefficients=np.ones(1))
 
     def __call__(self, outcome: Array) -> Parameters:
         self.solver.set_outcome(outcome)
         theta = self.solver.newton(self.start, self.penalty, _WARM_START).theta
-        return replace(theta.revived(), coefficients=theta.coefficients * self.coefficients)
+        return replace(
+            theta.with_restarted_factors(), coefficients=theta.coefficients * self.coefficients
+        )
 
 
 @dataclass(frozen=True)
 class Refitter:
     """Refits a panel many times: from ``theta`` if ``warm``, and otherwise from a new start.
 
-    ``unit`` is the dispersion, which scales the solver's tolerance. If the solutions lie
+    The ``dispersion`` scales the solver's tolerance. If the solutions lie
     ``nearby``, Newton's method skips its warm-up steps. ``rough`` refits are only accurate enough
     for statistics of the residuals.
     """
@@ -126,7 +128,7 @@ class Refitter:
     layout: Layout
     theta: Parameters
     settings: Settings
-    unit: float
+    dispersion: float
     warm: bool = True
     nearby: bool = False
     rough: bool = False
@@ -189,7 +191,7 @@ class Refitter:
         panel, settings = self.layout.panel, self.settings
         layout = self.layout if x is None else self.layout.with_regressors(x[0])
         solver = Solver(layout)
-        start = layout.pack_parameters(self.theta.revived())
+        start = layout.pack_parameters(self.theta.with_restarted_factors())
         single_index_start = self._single_index_start() if x is None else None
         stop = (
             replace(settings.stop, warm_up=0)
@@ -209,7 +211,7 @@ class Refitter:
                 solver.set_regressors(x[b])
             if single_index_start:
                 start = layout.pack_parameters(single_index_start(outcome))
-            if solver.restart(start, settings.rank, settings.penalty, stop, self.unit):
+            if solver.restart(start, settings.rank, settings.penalty, stop, self.dispersion):
                 refits.status[b], refits.coefficients[b] = Status.FITTED, solver.coefficients()
                 refits.index[b] = solver.index()
         if not refits.used.all():

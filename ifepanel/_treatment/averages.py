@@ -14,7 +14,7 @@ from ifepanel._records.estimates import Estimate
 from ifepanel._results.describe import about_the_rows
 from ifepanel._simulation.parallel import Workers
 from ifepanel._treatment import describe
-from ifepanel._treatment.inference import uncertainty
+from ifepanel._treatment.inference import estimate_uncertainty
 from ifepanel._treatment.records import Analysis, Averages, Contrast, Target
 from ifepanel._treatment.uncertainty import Uncertainty
 
@@ -71,7 +71,7 @@ def assembled(
     kind: str,
     names: list[Any],
     values: Array,
-    precision: Uncertainty,
+    uncertainty: Uncertainty,
     converged: bool,
     targets: list[Target] | None = None,
 ) -> Averages:
@@ -83,21 +83,21 @@ def assembled(
         names=names,
         uncorrected=values,
         bias=np.zeros(len(values)),
-        cov=precision.cov,
+        cov=uncertainty.cov,
         converged=converged,
-        df=float(precision.figures["df"].min()),
+        df=float(uncertainty.figures["df"].min()),
         facts=describe.facts(analysis, rows),
-        notes=notes + precision.notes,
-        cautions=cautions + describe.cautions(analysis) + precision.cautions,
+        notes=notes + uncertainty.notes,
+        cautions=cautions + describe.cautions(analysis) + uncertainty.cautions,
     )
     sample = analysis.sample
     return Averages(
         estimate=estimate,
         by=None,
-        figures=precision.figures,
-        placebos=precision.placebos,
+        figures=uncertainty.figures,
+        placebos=uncertainty.placebos,
         kind=kind,
-        methods=list(precision.methods),
+        methods=list(uncertainty.methods),
         outcome=sample.scaled_outcome_name,
         family=sample.family,
         nobs=sample.counts.used,
@@ -134,13 +134,13 @@ def average(
             "A fit of the untreated rows did not converge, so its numbers are not estimates. "
             f"{remedy}"
         )
-    precision = uncertainty(analysis, contrasts, names, workers)
-    precision.figures |= _counts(analysis, contrasts, len(kept))
-    precision.figures |= {name: figure[kept] for name, figure in figures.items()}
+    uncertainty = estimate_uncertainty(analysis, contrasts, names, workers)
+    uncertainty.figures |= _counts(analysis, contrasts, len(kept))
+    uncertainty.figures |= {name: figure[kept] for name, figure in figures.items()}
     targets = [
         Target(c.rows, c.numbers, first) for (first, _), c in zip(imputed, contrasts, strict=True)
     ]
-    return assembled(analysis, kind, names, values, precision, converged, targets)
+    return assembled(analysis, kind, names, values, uncertainty, converged, targets)
 
 
 def annotated(

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._messages import caution
+from ifepanel._messages import issue_caution
 from ifepanel._treatment.constants import TREATMENT
-from ifepanel._treatment.linearization import Profiler
+from ifepanel._treatment.linearization import Decomposer
 from ifepanel._treatment.placebos import Placebos
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.uncertainty import JACKKNIFE, PLACEBO, WORKING, Uncertainty
@@ -39,12 +39,12 @@ def check_placebos(
             f"unreliable. Use {remedy}."
         )
         result.figures["warned"] |= result.methods == PLACEBO
-        result.cautions.append(caution("unstable refits", message))
+        result.cautions.append(issue_caution("unstable refits", message))
 
 
 def check_support(
     result: Uncertainty,
-    profiler: Profiler,
+    decomposer: Decomposer,
     has_few_treated: Array,
     n_donors: Array,
     names: list[Any],
@@ -52,16 +52,16 @@ def check_support(
     forced: bool,
 ) -> None:
     """Warn of each estimate whose clusters cannot support its standard error."""
-    controls = profiler.figure("effective_controls")
-    variance = profiler.figure("variance")
+    controls = decomposer.figure("effective_controls")
+    variance = decomposer.figure("variance")
     has_many_controls = controls >= TREATMENT.many_donors
     # Large controls can hold most of the weight and yet little of the noise.
     has_few_controls = (
-        np.maximum(controls, profiler.figure("controls_by_variance")) < TREATMENT.fewest_controls
+        np.maximum(controls, decomposer.figure("controls_by_variance")) < TREATMENT.fewest_controls
     )
-    has_few_controls &= profiler.figure("control_variance") > TREATMENT.control_share * variance
+    has_few_controls &= decomposer.figure("control_variance") > TREATMENT.control_share * variance
     has_few_controls |= (
-        profiler.figure("unmeasured") > TREATMENT.control_share * variance
+        decomposer.figure("unmeasured") > TREATMENT.control_share * variance
     ) & ~has_many_controls
     message = (
         "The effective number of control clusters for {} is below "
@@ -97,7 +97,7 @@ def check_support(
     result.warn(
         "few clusters", unsupported | (has_few_treated & has_few_controls & forced), names, message
     )
-    if not profiler.working.is_measured:
+    if not decomposer.working.is_measured:
         message = (
             "No standard error could be computed for {}: the untreated rows are too few to measure "
             "the noise. Add controls or periods."

@@ -12,8 +12,13 @@ class TreatmentConstants:
     # one that leaves no factor, and comes with the most factors allowed. Shrunken factors suit
     # noisy panels. A few strong factors are best left nearly whole, which is tried at slow decays.
     decays: tuple[float, ...] = (0.0, 0.1, 0.25, 0.6, 2.0)
-    shrunken: tuple[tuple[float, int], ...] = ((1.0, 0), (0.3, 5), (0.1, 5), (0.03, 5))
-    nearly_whole: tuple[tuple[float, int], ...] = ((0.004, 4), (0.004, 3), (0.004, 2), (0.004, 1))
+    penalised: tuple[tuple[float, int], ...] = ((1.0, 0), (0.3, 5), (0.1, 5), (0.03, 5))
+    lightly_penalised: tuple[tuple[float, int], ...] = (
+        (0.004, 4),
+        (0.004, 3),
+        (0.004, 2),
+        (0.004, 1),
+    )
     slow_decay: float = 0.1
     # A light penalty has local optima, so it is approached by way of this one.
     first_penalty: float = 0.05

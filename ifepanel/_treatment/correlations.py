@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._treatment.linearization import Profiler
+from ifepanel._treatment.linearization import Decomposer
 from ifepanel._treatment.placebos import Placebos, winsorised
 
 
@@ -43,7 +43,7 @@ def joined(working: Array, blocks: list[tuple[Array, Array]]) -> Array:
 
 
 def placebo_correlations(
-    placebos: Placebos, among: Array, profiler: Profiler, working: Array
+    placebos: Placebos, among: Array, decomposer: Decomposer, working: Array
 ) -> Array:
     """Return the complete assignments' correlations; the working ones stand in for the others."""
     square = np.ix_(among, among)
@@ -52,7 +52,7 @@ def placebo_correlations(
     of_placebos = correlations_of(complete.T @ complete)
     # A donor of another size has another mix of its entities' own noise and their common shocks.
     of_treated, of_donors = (
-        correlations_of(profiler.working_covariance(shares)[square])
+        correlations_of(decomposer.working_covariance(shares)[square])
         for shares in placebos.composition
     )
     if np.abs(of_treated - of_donors).max() > 0.01:

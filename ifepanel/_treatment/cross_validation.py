@@ -116,9 +116,9 @@ def recommended_fits(
 def _candidates(panel: Panel, treated: Array) -> list[Candidate]:
     grid = []
     for decay in TREATMENT.decays:
-        grid += [Candidate(decay, *model) for model in TREATMENT.shrunken]
+        grid += [Candidate(decay, *model) for model in TREATMENT.penalised]
         if decay <= TREATMENT.slow_decay:
-            grid += [Candidate(decay, *model) for model in TREATMENT.nearly_whole]
+            grid += [Candidate(decay, *model) for model in TREATMENT.lightly_penalised]
     if np.isin(panel.y[~treated], panel.family.extremes).mean() > TREATMENT.share_at_bound:
         least = TREATMENT.least_bounded_penalty
         grid = [candidate for candidate in grid if candidate.penalty >= least]

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array, blanked, crossed
-from ifepanel._messages import Caution, caution, counted, listed
+from ifepanel._messages import Caution, counted, issue_caution, listed
 from ifepanel._options import check_flag, check_integer, default
 from ifepanel._simulation.parallel import Workers
 from ifepanel._treatment.averages import annotated, average, contrast_of, restricted
@@ -258,7 +258,7 @@ def cumulative(averages: Averages) -> Averages:
             f"Event time {times[skipped[0]] + 1} has no estimate, so the later sums leave out its "
             "effect and are not the full cumulative effects. End the window before it."
         )
-        cautions.append(caution("missing event times", message))
+        cautions.append(issue_caution("missing event times", message))
     summed: dict[str, Array] = {
         name: figures[name][after] for name in ("event", "entities", "clusters") if name in figures
     }

@@ -11,7 +11,7 @@ from ifepanel._input.sample import Sample
 from ifepanel._optimize.fit import Settings
 from ifepanel._optimize.identification import find_dependencies
 from ifepanel._parameters import Parameters
-from ifepanel._simulation.refit import dispersion, refit
+from ifepanel._simulation.refit import estimate_dispersion, refit
 from ifepanel._treatment.cross_validation import Tuning, recommended_fits
 from ifepanel._treatment.identification import identified, identified_in_two_stages
 from ifepanel._treatment.imputation import APPROXIMATE, EXACT, Blend, Estimator, Imputed, Imputer
@@ -36,7 +36,7 @@ def _plain_fit(imputer: Imputer, hidden: Array, names: list[str]) -> Imputed:
     coefficients[kept], solution = refitted.solution.theta.coefficients, refitted.solution
     theta = replace(solution.theta.embedded(panel, refitted.used), coefficients=coefficients)
     # Where the fit is perfect, the solver has no scale by which to judge its last step.
-    is_perfect = panel.family.dispersed and solution.loss <= 1e-24 * float(panel.y @ panel.y)
+    is_perfect = panel.family.has_scale and solution.loss <= 1e-24 * float(panel.y @ panel.y)
     fit = imputer.finish(
         theta, theta.index(panel), solution.penalty, None, solution.converged or is_perfect
     )
@@ -45,7 +45,7 @@ def _plain_fit(imputer: Imputer, hidden: Array, names: list[str]) -> Imputed:
         known = identified_in_two_stages(panel, theta, refitted.used, second_stage)
     else:
         known = identified(panel, theta, refitted.used)
-    mean = np.where(known | imputer.settled, fit.mean, np.nan)
+    mean = np.where(known | imputer.is_separated, fit.mean, np.nan)
     return replace(fit, mean=mean)
 
 
@@ -57,10 +57,10 @@ def fit_base(sample: Sample, treated: Array, settings: Settings) -> tuple[Impute
     plain = Estimator(panel, steps, replace(settings, rank=0), blank, 1.0, False, False)
     base = _plain_fit(Imputer(plain), treated, sample.design.names)
     seen = ~treated & ~np.isnan(base.mean) & ~np.isin(base.mean, panel.family.extremes)
-    unit = dispersion(panel.rows(seen), base.theta.index(panel)[seen])
-    if panel.family.dispersed:  # a perfect fit leaves only rounding, which is no factor
-        unit = max(unit, 1e-14 * float(panel.y[~treated].var() or panel.y.var()))
-    return base, unit
+    dispersion = estimate_dispersion(panel.rows(seen), base.theta.index(panel)[seen])
+    if panel.family.has_scale:  # a perfect fit leaves only rounding, which is no factor
+        dispersion = max(dispersion, 1e-14 * float(panel.y[~treated].var() or panel.y.var()))
+    return base, dispersion
 
 
 def impute(estimator: Estimator, tuning: Tuning | None, hidden: Array, names: list[str]) -> Blend:
@@ -70,7 +70,7 @@ def impute(estimator: Estimator, tuning: Tuning | None, hidden: Array, names: li
         return Blend([_plain_fit(imputer, hidden, names)], np.ones(1))
     best = tuning.best()
     fits = recommended_fits(imputer, hidden, hidden, best, EXACT)
-    known = identified(estimator.panel, estimator.base.theta, imputer.used) | imputer.settled
+    known = identified(estimator.panel, estimator.base.theta, imputer.used) | imputer.is_separated
     known &= ~np.isnan(estimator.base.mean)
     fits = [replace(fit, mean=np.where(known, fit.mean, np.nan)) for fit in fits]
     return Blend(fits, np.array(list(best.values())))
@@ -83,7 +83,10 @@ def impute_placebo(
     if tuning is None:
         imputer.hide(hidden | placebo)
         (start,), stop = fit.fits, replace(APPROXIMATE, warm_up=0)
-        return Blend([imputer.run(start.theta.revived(), start.penalty, None, stop)], fit.shares)
+        return Blend(
+            [imputer.run(start.theta.with_restarted_factors(), start.penalty, None, stop)],
+            fit.shares,
+        )
     best = tuning.best(without=ever(imputer.panel.entity, placebo))
     fits = recommended_fits(imputer, hidden | placebo, placebo, best, APPROXIMATE)
     return Blend(fits, np.array(list(best.values())))

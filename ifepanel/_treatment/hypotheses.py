@@ -123,10 +123,10 @@ def _contrasts(averages: Averages, matrix: Array) -> tuple[Array, Array, Array]:
 
 def t_test(averages: Averages, matrix: Array, constants: Array) -> ContrastResults:
     effect, cov, df = _contrasts(averages, matrix)
-    errors = np.sqrt(np.diag(cov))
-    statistic = (effect - constants) / errors
+    std_errors = np.sqrt(np.diag(cov))
+    statistic = (effect - constants) / std_errors
     df = df[0] if len(df) == 1 else df
-    return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=df, distribution="t")
+    return ContrastResults(effect=effect, t=statistic, sd=std_errors, df_denom=df, distribution="t")
 
 
 def joint_test(
@@ -173,21 +173,21 @@ def band_alpha(averages: Averages, alpha: float) -> Array:
     The largest statistic is simulated as normal, unless the placebos have heavier tails. Very many
     estimates get Sidak's bound.
     """
-    errors = np.sqrt(np.diag(averages.estimate.cov))
-    if (known := errors > 0).sum() <= 1:
-        return np.full(len(errors), alpha)
+    std_errors = np.sqrt(np.diag(averages.estimate.cov))
+    if (known := std_errors > 0).sum() <= 1:
+        return np.full(len(std_errors), alpha)
     level = 1 - (1 - alpha) ** (1 / known.sum())
     if known.sum() <= _MOST_SIMULATED:
         cov = averages.estimate.cov[np.ix_(known, known)]
-        values, vectors = np.linalg.eigh(cov / np.outer(errors[known], errors[known]))
+        values, vectors = np.linalg.eigh(cov / np.outer(std_errors[known], std_errors[known]))
         root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
         largest = np.abs(np.random.default_rng(0).standard_normal((_DRAWS, len(root))) @ root).max(
             axis=1
         )
         level = min(2 * stats.norm.sf(np.quantile(largest, 1 - alpha)), alpha)
     if averages.placebos is None:
-        return np.full(len(errors), level)
-    largest = np.nan_to_num(np.abs(averages.placebos / errors)).max(axis=1)
+        return np.full(len(std_errors), level)
+    largest = np.nan_to_num(np.abs(averages.placebos / std_errors)).max(axis=1)
     return np.minimum(
         level, 2 * stats.t.sf(np.quantile(largest, 1 - alpha), averages.figures["df"])
     )

@@ -20,15 +20,15 @@ def at_limits(panel: Panel, visible: Array) -> tuple[Array, Array]:
     The limit is NaN where another of the row's effects has no visible rows, or the other limit.
     """
     mean = np.full(len(visible), np.nan)
-    settled = np.zeros(len(visible), dtype=bool)
+    is_separated = np.zeros(len(visible), dtype=bool)
     for low, high in panel.rows_at_limits(panel.y, visible):
-        mean[low | high], settled = (
+        mean[low | high], is_separated = (
             np.where(low & high, np.nan, high)[low | high],
-            settled | low | high,
+            is_separated | low | high,
         )
-    for codes in panel.groupings if settled.any() else []:
+    for codes in panel.groupings if is_separated.any() else []:
         mean[~ever(codes, visible)[codes]] = np.nan
-    return settled, mean
+    return is_separated, mean
 
 
 def _null_direction(panel: Panel, theta: Parameters, used: Array) -> NullDirection:

@@ -68,7 +68,7 @@ class Blend:
 class Estimator:
     """The panel, its periods' steps, and how to impute.
 
-    ``base`` is the fit without factors, and ``unit`` its dispersion. The ``recommended``
+    ``base`` is the fit without factors, which has this ``dispersion``. The ``recommended``
     estimator has weights and a penalty. With ``two_stages``, the coefficients, period effects and
     factors come from the entities that are never treated.
     """
@@ -77,7 +77,7 @@ class Estimator:
     steps: Array
     settings: Settings
     base: Imputed
-    unit: float
+    dispersion: float
     recommended: bool
     two_stages: bool
 
@@ -116,8 +116,8 @@ class Imputer:
     def hide(self, hidden: Array) -> None:
         """Leave these rows out of the fits that follow."""
         panel = self.panel
-        self.settled, self._limits = at_limits(panel, ~hidden)
-        self.used = self.shared = ~hidden & ~self.settled
+        self.is_separated, self._limits = at_limits(panel, ~hidden)
+        self.used = self.shared = ~hidden & ~self.is_separated
         if self.estimator.two_stages:
             self._in_second_stage = ever(panel.entity, hidden)[panel.entity]
             self.shared = panel.varying_rows(panel.y, self.used & ~self._in_second_stage)
@@ -163,7 +163,7 @@ class Imputer:
             converged = converged and second_converged
         index = panel.family.capped_index(index, panel.y)
         mean = np.where(self._supported, panel.family.mean(index), np.nan)
-        mean = np.where(self.settled, self._limits, mean)
+        mean = np.where(self.is_separated, self._limits, mean)
         return Imputed(theta, penalty, weights, mean, converged)
 
     def run(
@@ -177,7 +177,7 @@ class Imputer:
                 start, loadings=start.loadings * ever(self.panel.entity, self.shared)[:, None]
             )
         packed = solver.layout.pack_parameters(start)
-        converged = solver.restart(packed, start.rank, penalty, stop, self.estimator.unit)
+        converged = solver.restart(packed, start.rank, penalty, stop, self.estimator.dispersion)
         fit = self.finish(solver.parameters(), solver.index(), penalty, weights, converged)
         # Loadings can diverge where only hidden rows show it.
         diverged = (
@@ -197,7 +197,7 @@ class Imputer:
         most_factors = min(panel.n_entities, panel.n_periods) // 2
         largest_penalty = max(
             float(leading(panel, solver.score(), 1)[1][0]),
-            1e-3 * self.estimator.unit**0.5 * panel.family.dispersed,
+            1e-3 * self.estimator.dispersion**0.5 * panel.family.has_scale,
         )
 
         def continue_from(theta: Parameters, penalty: float, rank: int, stop: Stopping) -> Imputed:

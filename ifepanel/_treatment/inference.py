@@ -21,7 +21,7 @@ from ifepanel._treatment.correlations import correlations_of, joined, placebo_co
 from ifepanel._treatment.cross_validation import cv_folds
 from ifepanel._treatment.fitting import impute_placebo
 from ifepanel._treatment.imputation import Blend, Imputer
-from ifepanel._treatment.linearization import Profiler, without_effect
+from ifepanel._treatment.linearization import Decomposer, variance_under_null
 from ifepanel._treatment.placebos import Placebos, placebo_errors, winsorised
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.schedule import ever
@@ -38,18 +38,18 @@ def _fit_working_covariance(analysis: Analysis) -> WorkingCovariance:
     return WorkingCovariance(panel, steps, clusters, fit.mean, ~treated, leverage)
 
 
-def _profiler(analysis: Analysis, count: int) -> Profiler:
-    return Profiler(analysis.cached("working", lambda: _fit_working_covariance(analysis)), count)
+def _decomposer(analysis: Analysis, count: int) -> Decomposer:
+    return Decomposer(analysis.cached("working", lambda: _fit_working_covariance(analysis)), count)
 
 
-def _profile(analysis: Analysis, contrasts: list[Contrast], count: int) -> Profiler:
-    profiler = _profiler(analysis, count)
+def _decompose(analysis: Analysis, contrasts: list[Contrast], count: int) -> Decomposer:
+    decomposer = _decomposer(analysis, count)
     for contrast in contrasts:
         response = analysis.response(contrast.fit, contrast.hidden)
-        profiler.use_fit(response, contrast.fit, contrast.hidden)
+        decomposer.use_fit(response, contrast.fit, contrast.hidden)
         for number, rows, shares in contrast.estimates():
-            profiler.add(number, response.of_average(rows, shares), rows, shares)
-    return profiler
+            decomposer.add(number, response.of_average(rows, shares), rows, shares)
+    return decomposer
 
 
 def _spread_over_blend(analysis: Analysis, contrasts: list[Contrast], count: int) -> Array:
@@ -81,19 +81,19 @@ def _imputation_bias(analysis: Analysis) -> float:
 
 
 def _jackknife(
-    analysis: Analysis, contrasts: list[Contrast], profiler: Profiler
+    analysis: Analysis, contrasts: list[Contrast], decomposer: Decomposer
 ) -> tuple[Array, str]:
     """Return the covariance, and a sentence that describes it."""
-    cov = profiler.jackknife_covariance()
+    cov = decomposer.jackknife_covariance()
     inference = analysis.inference
     note = (
-        f"Jackknife standard errors leave out each of {profiler.working.n_clusters} clusters of "
+        f"Jackknife standard errors leave out each of {decomposer.working.n_clusters} clusters of "
         f"{inference.cluster_name} in turn, to first order."
     )
     if len(analysis.fit.fits) > 1:
         cov += _spread_over_blend(analysis, contrasts, len(cov))
         note += " They include the disagreement among the averaged fits."
-    if analysis.sample.panel.family.bounded and profiler.working.is_panel:
+    if analysis.sample.panel.family.bounded and decomposer.working.is_panel:
         cov += (bias := analysis.cached("bias", lambda: _imputation_bias(analysis))) ** 2
         note += f" They include the bias of {bias:.2g} with which controls are imputed."
     return cov, note
@@ -144,14 +144,14 @@ def _partly_treated_note(analysis: Analysis) -> list[str]:
 
 
 def _choose_methods(
-    analysis: Analysis, profiler: Profiler, placebos: Placebos | None, wanted: Array
+    analysis: Analysis, decomposer: Decomposer, placebos: Placebos | None, wanted: Array
 ) -> Array:
     methods = np.where(wanted, WORKING, JACKKNIFE).astype(object)
     needed = np.full(len(wanted), TREATMENT.fewest_donors)
     if analysis.inference.method == "auto":
-        methods[profiler.figure("effective_treated") >= TREATMENT.fewest_effective] = JACKKNIFE
+        methods[decomposer.figure("effective_treated") >= TREATMENT.fewest_effective] = JACKKNIFE
         # Where most controls are too sparse to take a placebo, the rest do not represent them.
-        has_many_controls = profiler.figure("effective_controls") >= TREATMENT.many_donors
+        has_many_controls = decomposer.figure("effective_controls") >= TREATMENT.many_donors
         needed[has_many_controls] = TREATMENT.enough_donors
     if placebos is not None:
         seen = np.count_nonzero(~np.isnan(placebos.errors), axis=0)
@@ -174,15 +174,15 @@ def _shows_no_noise(
     return shows_none
 
 
-def _with_profile(result: Uncertainty, profiler: Profiler, y: Array) -> Uncertainty:
+def _with_diagnostics(result: Uncertainty, decomposer: Decomposer, y: Array) -> Uncertainty:
     """Add the figures that results show, and a floor below which an estimate is only rounding."""
-    variance = profiler.figure("variance") + 1e-300
+    variance = decomposer.figure("variance") + 1e-300
     result.figures |= {
-        "effective treated": profiler.figure("effective_treated"),
-        "effective controls": profiler.figure("effective_controls"),
-        "sampling share": profiler.figure("sampling_variance") / variance,
+        "effective treated": decomposer.figure("effective_treated"),
+        "effective controls": decomposer.figure("effective_controls"),
+        "sampling share": decomposer.figure("sampling_variance") / variance,
         "ratio inflation": np.where(
-            result.methods == JACKKNIFE, profiler.figure("ratio_inflation"), np.nan
+            result.methods == JACKKNIFE, decomposer.figure("ratio_inflation"), np.nan
         ),
     }
     floor = (1e-9 * y.std() + 1e-12 * np.abs(y).max()) ** 2
@@ -190,7 +190,7 @@ def _with_profile(result: Uncertainty, profiler: Profiler, y: Array) -> Uncertai
     return result
 
 
-def uncertainty(
+def estimate_uncertainty(
     analysis: Analysis, contrasts: list[Contrast], names: list[Any], workers: Workers
 ) -> Uncertainty:
     """Return the estimates' covariance, each part of it by the method that suits it."""
@@ -198,14 +198,14 @@ def uncertainty(
     result = Uncertainty.unknown(len(names))
     if requested is None:
         return result
-    profiler = _profile(analysis, contrasts, len(names))
-    has_few_treated = profiler.figure("n_treated") < TREATMENT.many_clusters
-    has_few_treated |= profiler.figure("effective_treated") < TREATMENT.many_effective
+    decomposer = _decompose(analysis, contrasts, len(names))
+    has_few_treated = decomposer.figure("n_treated") < TREATMENT.many_clusters
+    has_few_treated |= decomposer.figure("effective_treated") < TREATMENT.many_effective
     wants_placebos = (
         has_few_treated if requested == "auto" else np.full(len(names), requested == "placebo")
     )
     placebos = (
-        placebo_errors(analysis, contrasts, profiler, wants_placebos, workers)
+        placebo_errors(analysis, contrasts, decomposer, wants_placebos, workers)
         if wants_placebos.any()
         else None
     )
@@ -214,15 +214,15 @@ def uncertainty(
             f"Placebos need {TREATMENT.fewest_donors} or more donor clusters, such as "
             "never-treated ones. Use inference='auto', or add controls."
         )
-    result.methods = methods = _choose_methods(analysis, profiler, placebos, wants_placebos)
+    result.methods = methods = _choose_methods(analysis, decomposer, placebos, wants_placebos)
     shows_no_noise = _shows_no_noise(analysis, contrasts, methods, placebos)
     methods[shows_no_noise] = WORKING
-    variances = profiler.figure("variance")
-    df = profiler.figure("df")
+    variances = decomposer.figure("variance")
+    df = decomposer.figure("df")
     blocks = []
-    working = correlations_of(profiler.working_covariance())
+    working = correlations_of(decomposer.working_covariance())
     if (among := methods == JACKKNIFE).any():
-        cov, note = _jackknife(analysis, contrasts, profiler)
+        cov, note = _jackknife(analysis, contrasts, decomposer)
         variances[among] = np.diag(cov)[among]
         blocks.append((among, correlations_of(cov[np.ix_(among, among)])))
         result.notes.append(note)
@@ -230,25 +230,25 @@ def uncertainty(
         of_placebos, placebo_df = _placebo_variances(placebos)
         of_spread = np.where(among, placebos.spread_share, 0.0)
         if analysis.sample.panel.family.log_link:
-            noise = profiler.figure("noise_at_ratio")
-            of_placebos *= 1 - of_spread + of_spread * without_effect(1.0, 1.0, noise)
+            noise = decomposer.figure("noise_at_ratio")
+            of_placebos *= 1 - of_spread + of_spread * variance_under_null(1.0, 1.0, noise)
         else:
             result.figures["spread share"] = of_spread
         variances[methods == WORKING] *= np.median((of_placebos / (variances + 1e-300))[among])
         variances[among], df[among] = of_placebos[among], placebo_df[among]
-        blocks.append((among, placebo_correlations(placebos, among, profiler, working)))
+        blocks.append((among, placebo_correlations(placebos, among, decomposer, working)))
         result.placebos = placebos.errors if among.all() else None
         result.notes.append(_placebo_note(placebos, among, analysis.inference.cluster_name))
         result.notes += _partly_treated_note(analysis)
         checks.check_placebos(result, placebos, analysis, names)
     if (among := methods == WORKING).any():
-        df[among] = np.clip(profiler.figure("effective_controls")[among] - 1, 2, 20)
-        variances[among & (not profiler.working.is_measured)] = np.nan
+        df[among] = np.clip(decomposer.figure("effective_controls")[among] - 1, 2, 20)
+        variances[among & (not decomposer.working.is_measured)] = np.nan
         result.notes.append(
             f"The standard error of {listed(itertools.compress(names, among))} comes from a "
             "covariance model fitted to the untreated residuals."
         )
-    variances[(methods == JACKKNIFE) & (profiler.figure("n_treated") == 1)] = np.nan
+    variances[(methods == JACKKNIFE) & (decomposer.figure("n_treated") == 1)] = np.nan
     result.cov = joined(working, blocks) * np.sqrt(np.outer(variances, variances))
     result.figures["df"] = df
     checks.check_clusters(result, analysis, names)
@@ -258,9 +258,9 @@ def uncertainty(
     checks.check_limits(result, analysis, shows_no_noise, names)
     has_few_treated &= ~shows_no_noise
     checks.check_support(
-        result, profiler, has_few_treated, n_donors, names, forced=requested == "jackknife"
+        result, decomposer, has_few_treated, n_donors, names, forced=requested == "jackknife"
     )
-    return _with_profile(result, profiler, analysis.sample.panel.y)
+    return _with_diagnostics(result, decomposer, analysis.sample.panel.y)
 
 
 def covariate_uncertainty(analysis: Analysis) -> Uncertainty:
@@ -270,18 +270,18 @@ def covariate_uncertainty(analysis: Analysis) -> Uncertainty:
     none = np.zeros(0, dtype=int)
     if analysis.inference.method is None:
         return result
-    profiler = _profiler(analysis, len(names))
+    decomposer = _decomposer(analysis, len(names))
     response = analysis.response(analysis.fit, treated)
-    profiler.use_fit(response, analysis.fit, treated)
+    decomposer.use_fit(response, analysis.fit, treated)
     for number, unit in enumerate(np.eye(len(names))):
-        profiler.add(number, response.of_coefficients(unit), none, np.zeros(0))
+        decomposer.add(number, response.of_coefficients(unit), none, np.zeros(0))
     coefficients = np.array([fit.theta.coefficients for fit in analysis.fit.fits])
     shares = analysis.fit.shares
     coefficients -= shares @ coefficients
-    cov = profiler.jackknife_covariance() + (coefficients.T * shares) @ coefficients
+    cov = decomposer.jackknife_covariance() + (coefficients.T * shares) @ coefficients
     result.cov, result.methods[:] = blanked(cov, response.unidentified), JACKKNIFE
-    result.figures["df"] = profiler.figure("df")
-    result.figures["effective controls"] = controls = profiler.figure("effective_controls")
+    result.figures["df"] = decomposer.figure("df")
+    result.figures["effective controls"] = controls = decomposer.figure("effective_controls")
     message = "Too few clusters carry the information about {}, so its standard error is imprecise."
     result.warn(
         "few clusters",

@@ -58,7 +58,7 @@ def effective_number(sizes: Array) -> float:
 
 
 @dataclass(frozen=True)
-class Profile:
+class Decomposition:
     """One estimate's clusters, and the working variance that each kind causes.
 
     The treated clusters are those with a row in the average. ``by_component`` splits their
@@ -104,7 +104,7 @@ def _calibrated(deviations: Array, variances: Array, leverage: Array, sizes: Arr
     return np.zeros_like(deviations)
 
 
-def without_effect(measured: Any, working: Any, noise_at_ratio: Any) -> Any:
+def variance_under_null(measured: Any, working: Any, noise_at_ratio: Any) -> Any:
     """Undo an effect's scaling of a variance. Near a ratio of zero, the working one takes over."""
     least = TREATMENT.least_noise
     return (measured + least * working) / (noise_at_ratio + least)
@@ -119,11 +119,11 @@ def _degrees_of_freedom(treated: Array, controls: Array) -> float:
     return 1 / sum(parts) if sum(parts) else 1.0
 
 
-class Profiler:
-    """Profiles the estimates of one result in turn, and keeps their correlations."""
+class Decomposer:
+    """Decomposes the variances of one result's estimates in turn, and keeps their correlations."""
 
     def __init__(self, working: WorkingCovariance, count: int) -> None:
-        self.working, self.profiles = working, dict[int, Profile]()
+        self.working, self.decompositions = working, dict[int, Decomposition]()
         self._jackknife, self._unmeasured = CrossProducts(count), CrossProducts(count)
         n_components = len(working.components)
         self._working = [
@@ -139,7 +139,7 @@ class Profiler:
         self._scales = working.scales(working.away_from_limits(fit.mean))
 
     def add(self, number: int, influence: Influence, rows: Array, shares: Array) -> None:
-        """Profile an estimate that has this influence, and averages these rows' gaps, if any."""
+        """Add an estimate that has this influence, and averages these rows' gaps, if any."""
         working, clusters, count = self.working, self.working.clusters, self.working.n_clusters
         weights = influence.weights.copy()
         weights[rows] = shares
@@ -201,10 +201,10 @@ class Profiler:
             sampling_share = min(sampling / (variances.sum() + 1e-300), 1.0)
             noise_at_ratio = sampling_share * ratio + (1 - sampling_share) * ratio**2
             deviations = of_ratio
-            jackknife = without_effect(of_ratio @ of_ratio, variances.sum(), noise_at_ratio)
+            jackknife = variance_under_null(of_ratio @ of_ratio, variances.sum(), noise_at_ratio)
         if np.count_nonzero(treated) != 1:  # one treated cluster has no jackknife
             self._jackknife.set(number, deviations)
-        self.profiles[number] = Profile(
+        self.decompositions[number] = Decomposition(
             n_treated=int(treated.sum()),
             effective_treated=min(effective_number(variances[treated]), effective_number(share)),
             effective_controls=effective_number(mass[~treated]),
@@ -222,7 +222,9 @@ class Profiler:
         )
 
     def figure(self, name: str) -> Array:
-        return np.array([getattr(self.profiles[j], name) for j in range(len(self.profiles))])
+        return np.array(
+            [getattr(self.decompositions[j], name) for j in range(len(self.decompositions))]
+        )
 
     def working_covariance(self, by_component: Array | None = None) -> Array:
         """Return the estimates' covariance, at their own or the given components' variances."""

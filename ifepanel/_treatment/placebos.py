@@ -24,7 +24,7 @@ from ifepanel._treatment.cross_validation import Tuning
 from ifepanel._treatment.extrapolation import measure_extrapolation
 from ifepanel._treatment.fitting import impute_placebo
 from ifepanel._treatment.imputation import Estimator, Imputer
-from ifepanel._treatment.linearization import Profiler
+from ifepanel._treatment.linearization import Decomposer
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.working_covariance import WorkingCovariance
@@ -334,14 +334,14 @@ def _variance_missed(plan: Assignments, cluster: Array, number: Array, share: Ar
 def placebo_errors(
     analysis: Analysis,
     contrasts: list[Contrast],
-    profiler: Profiler,
+    decomposer: Decomposer,
     wanted: Array,
     workers: Workers,
 ) -> Placebos | None:
     """Repeat the ``wanted`` estimates under placebo assignments; return None without donors."""
-    panel, inference, working = analysis.sample.panel, analysis.inference, profiler.working
+    panel, inference, working = analysis.sample.panel, analysis.inference, decomposer.working
     all_parts, observed = _calibrated_parts(
-        contrasts, working, wanted, profiler.figure("by_component")
+        contrasts, working, wanted, decomposer.figure("by_component")
     )
     number, cluster, share = (
         np.concatenate([getattr(p, name) for p in all_parts])
@@ -361,14 +361,14 @@ def placebo_errors(
         in_batch = plan.batch_of[cluster] == batch
         drawn[..., in_batch] = np.concatenate(by_refit[batch::n_batches], axis=1)[..., in_batch]
     measured = np.concatenate([observed[:, None], drawn], axis=1)
-    of_controls = profiler.figure("control_variance")
+    of_controls = decomposer.figure("control_variance")
     signs = plan.signs[:, plan.batch_of[cluster]]
     pairs = (number * working.n_clusters + plan.donor_of[:, cluster])[~np.isnan(drawn[0])]
     missed = np.zeros(len(wanted))
     missed[: number.max() + 1] = _variance_missed(plan, cluster, number, share)
     scaled = _scaled_errors(measured, signs, number, share, of_controls)
     # The donors can have better controls than the treated, as when those fill most of one region.
-    rests_on_controls = of_controls > TREATMENT.large_control_share * profiler.figure("variance")
+    rests_on_controls = of_controls > TREATMENT.large_control_share * decomposer.figure("variance")
     inflation, is_unlike = measure_extrapolation(
         analysis,
         [parts.contrast for parts in all_parts],

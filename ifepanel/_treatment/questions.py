@@ -14,7 +14,7 @@ from ifepanel._inference.covariance.options import values_in_rows
 from ifepanel._inference.derived import derive
 from ifepanel._input.data.columns import has
 from ifepanel._input.data.ids import encode
-from ifepanel._messages import Caution, caution, listed
+from ifepanel._messages import Caution, issue_caution, listed
 from ifepanel._simulation.parallel import Workers
 from ifepanel._treatment.averages import annotated, assembled, average, contrast_of
 from ifepanel._treatment.contributions import describe_weights, implied_weights
@@ -68,8 +68,10 @@ def covariates(analysis: Analysis) -> Averages:
     if not (names := analysis.sample.design.names):
         raise ValueError("The formula has no regressors, so there are no coefficients to report.")
     coefficients = analysis.fit.shares @ [fit.theta.coefficients for fit in analysis.fit.fits]
-    precision = covariate_uncertainty(analysis)
-    return assembled(analysis, "covariates", names, coefficients, precision, analysis.fit.converged)
+    uncertainty = covariate_uncertainty(analysis)
+    return assembled(
+        analysis, "covariates", names, coefficients, uncertainty, analysis.fit.converged
+    )
 
 
 def derived(averages: Averages, functions: Mapping[str, Callable[[pd.Series], float]]) -> Averages:
@@ -131,7 +133,7 @@ def shadowed_column(
         f"by({name!r}) uses the built-in grouping of that name, and not the data's column "
         f"{name!r}. For that column, pass its values, as in by(data[{name!r}])."
     )
-    return [caution("ambiguous name", message, "note")]
+    return [issue_caution("ambiguous name", message, "note")]
 
 
 def by_group(

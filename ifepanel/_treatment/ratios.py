@@ -18,7 +18,7 @@ from ifepanel._treatment.records import Averages
 def ratio_intervals(averages: Averages, alpha: Array | float) -> Array:
     """Return a row for each estimate, with the ratio and the interval's two ends."""
     figures, estimate = averages.figures, averages.estimate
-    if FAMILIES[averages.family].dispersed:
+    if FAMILIES[averages.family].has_scale:
         raise ValueError("A linear model has no ratios. Use family='poisson', or a log outcome.")
     if "observed" not in figures:
         raise ValueError("Only averages of gaps have ratios. Call this on the ATT, or on by().")

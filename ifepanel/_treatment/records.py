@@ -38,7 +38,7 @@ class Inference:
 class Analysis:
     """A study's main ``fit``, and all that further averages of it need.
 
-    ``base`` is the fit without factors, and ``unit`` its dispersion. ``cache`` keeps what
+    ``base`` is the fit without factors, which has this ``dispersion``. ``cache`` keeps what
     several averages share, and is not saved.
     """
 
@@ -47,7 +47,7 @@ class Analysis:
     settings: Settings
     two_stages: bool
     base: Imputed
-    unit: float
+    dispersion: float
     tuning: Tuning | None
     fit: Blend
     inference: Inference
@@ -59,7 +59,13 @@ class Analysis:
         steps = self.sample.require_calendar("IFETreatment").periods
         recommended = sample.structure.n_factors == "robust"
         return Estimator(
-            sample.panel, steps, self.settings, self.base, self.unit, recommended, self.two_stages
+            sample.panel,
+            steps,
+            self.settings,
+            self.base,
+            self.dispersion,
+            recommended,
+            self.two_stages,
         )
 
     @property
@@ -161,7 +167,9 @@ SCHEMA.update(
     Blend=record(Blend, "fits shares"),
     Tuning=record(Tuning, "candidates entities losses"),
     Inference=record(Inference, "method clusters cluster_name reps seed cluster_labels"),
-    Analysis=record(Analysis, "sample schedule settings two_stages base unit tuning fit inference"),
+    Analysis=record(
+        Analysis, "sample schedule settings two_stages base tuning fit inference", unit="dispersion"
+    ),
     Target=record(Target, "rows numbers hidden_from"),
     Averages=record(
         Averages, "estimate by figures placebos kind methods outcome family nobs targets"

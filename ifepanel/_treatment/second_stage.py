@@ -11,7 +11,7 @@ from ifepanel._arrays import Array
 from ifepanel._kernels import Layout, Solver, Stopping
 from ifepanel._panel import Absorbed, Panel
 from ifepanel._parameters import Parameters
-from ifepanel._simulation.refit import dispersion
+from ifepanel._simulation.refit import estimate_dispersion
 from ifepanel._treatment.schedule import ever
 
 
@@ -51,9 +51,9 @@ def second_stage(panel: Panel, theta: Parameters, y: Array, rows: Array) -> tupl
     solver.set_outcome(y[rows])
     start = Parameters.zero(part)
     if part.entity_effects and seen.any():  # the first stage says nothing of their level
-        start = start.raised(part, panel.family.level(y[rows][seen], part.offset[seen]))
-    unit = dispersion(part, start.index(part))
-    converged = solver.restart(solver.layout.pack_parameters(start), 0, 0.0, Stopping(), unit)
+        start = start.plus_constant(part, panel.family.level(y[rows][seen], part.offset[seen]))
+    dispersion = estimate_dispersion(part, start.index(part))
+    converged = solver.restart(solver.layout.pack_parameters(start), 0, 0.0, Stopping(), dispersion)
     fitted = solver.parameters()
     loadings = theta.loadings.copy()
     levels = theta.entity_effects.copy()

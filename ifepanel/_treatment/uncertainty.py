@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._messages import Caution, caution, listed
+from ifepanel._messages import Caution, issue_caution, listed
 
 JACKKNIFE, PLACEBO, WORKING, NONE = "jackknife", "placebo", "working covariance", "none"
 
@@ -35,4 +35,4 @@ class Uncertainty:
         if among.any():
             self.figures["warned"] |= among
             which = listed(itertools.compress(names, among))
-            self.cautions.append(caution(kind, message.replace("{}", which)))
+            self.cautions.append(issue_caution(kind, message.replace("{}", which)))

@@ -93,6 +93,6 @@ def simulate(
     distribution = FAMILIES[family]
     index = _COEFFICIENT * x + effects * (_POISSON_DAMPING if family == "poisson" else 1.0)
     y = distribution.sample(distribution.mean(index), 1.0, generator)
-    y = y.astype(float if distribution.dispersed else np.int64)
+    y = y.astype(float if distribution.has_scale else np.int64)
     ids = {"entity": np.repeat(np.arange(n), t), "time": np.tile(np.arange(t), n)}
     return pd.DataFrame({**ids, "y": y, "x": x})

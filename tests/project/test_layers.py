@@ -13,9 +13,9 @@ from ifepanel._families import FAMILIES
 from ifepanel._kernels.losses import LOSSES
 
 LAYERS = [
-    "_arrays _messages", "_families _changes _options", "_panel", "_parameters", "_kernels", "_optimize",
-    "_input _present", "_records", "_simulation", "_inference", "_fitting", "_selection", "_saving",
-    "_results", "_model _treatment datasets",
+    "_arrays _messages", "_families _changes _options", "_panel", "_parameters", "_kernels",
+    "_optimize", "_input _present", "_records", "_simulation", "_inference", "_fitting",
+    "_selection", "_saving", "_results", "_model _treatment datasets",
 ]  # fmt: skip
 NUMBA = re.compile(r"^\s*(import|from) (numba|llvmlite)\b", re.M)
 HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts.split()}

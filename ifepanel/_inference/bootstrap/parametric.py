@@ -29,7 +29,7 @@ from ifepanel._simulation.distributions import (
 from ifepanel._simulation.draws import Job, report_failures, simulate
 from ifepanel._simulation.parallel import Workers
 from ifepanel._simulation.recursion import recursion_of
-from ifepanel._simulation.refit import Refitter, Status, dispersion
+from ifepanel._simulation.refit import Refitter, Status, estimate_dispersion
 from ifepanel._simulation.serial import serial_statistic
 
 USE_ROBUST = 'Use bias_corrected("robust").'
@@ -163,7 +163,7 @@ def _draw(fitted: Fitted, plan: Plan, workers: Workers, effects: Effects | None)
         layout=Layout(panel),
         theta=generating_model(panel, theta, plan.draw_penalty),
         settings=fitted.settings,
-        unit=dispersion(panel, index),
+        dispersion=estimate_dispersion(panel, index),
         warm=plan.start == "fitted",
     )
     statistic = serial_statistic(sample)
@@ -194,7 +194,7 @@ def _draw(fitted: Fitted, plan: Plan, workers: Workers, effects: Effects | None)
         coefficients=drawn.coefficients[succeeded],
         effects=drawn.effects[succeeded],
         n_retried=int(np.count_nonzero(drawn.status != Status.FITTED)),
-        doubt=misspecification,
+        misspecification=misspecification,
     )
 
 

@@ -172,7 +172,7 @@ def crv3_jackknife(
     """Return CRV3, centred at the estimates, for the coefficients and then the summed effects."""
     codes = choice.groups[0]
     full_sample = _full_sample_estimates(effects, linearization)[0]
-    weights = _cluster_weights(linearization.panel, codes, choice.idle[0])
+    weights = _cluster_weights(linearization.panel, codes, choice.separated_weights[0])
     weights = weights if effects else weights[: codes.max() + 1]
     job = _Job(refitter, codes, effects, np.arange(codes.max() + 1))
     approximation = None

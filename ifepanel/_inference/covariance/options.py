@@ -21,13 +21,13 @@ from ifepanel._inference.partial_effects.definitions import Effects, expand_sums
 from ifepanel._input.data.columns import aligned, clean, has, is_polars, lookup
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Layout, cores
-from ifepanel._messages import Caution, caution, listed, warn
+from ifepanel._messages import Caution, issue_caution, listed, warn
 from ifepanel._optimize.fit import Settings
 from ifepanel._optimize.linearization import Linearization
 from ifepanel._options import check_choice, check_flag, check_integer, default
 from ifepanel._records.estimates import Covariance
 from ifepanel._simulation.parallel import Workers
-from ifepanel._simulation.refit import Refitter, dispersion
+from ifepanel._simulation.refit import Refitter, estimate_dispersion
 
 # Each kind, with the keys of cov_kwds that it takes.
 _KINDS = {
@@ -132,7 +132,7 @@ def read_clusters(sample: Sample, source: pd.DataFrame | None, groups: Any) -> C
         kind="cluster",
         cluster_names=names,
         groups=codes,
-        idle=separated_weights,
+        separated_weights=separated_weights,
         n_clusters=min(int(code.max()) + 1 for code in codes),
     )
 
@@ -218,7 +218,7 @@ def few_clusters_caution(
         "small. For the effect of a policy use IFETreatment, whose confidence intervals allow for "
         "few treated clusters."
     )
-    return [caution("few clusters", message)]
+    return [issue_caution("few clusters", message)]
 
 
 def checked_covariance(
@@ -234,7 +234,7 @@ def checked_covariance(
             Layout(linearization.panel),
             linearization.theta,
             settings,
-            dispersion(linearization.panel, linearization.index),
+            estimate_dispersion(linearization.panel, linearization.index),
             nearby=True,
         )
         joint = crv3_jackknife(refitter, linearization, choice, effects, Workers(cores()))
@@ -259,4 +259,4 @@ def checked_covariance(
         f"{why.format(listed(np.array(names)[unavailable]))}. No standard errors are reported for "
         "them. Choose other clusters, or use IFETreatment for the effect of a policy."
     )
-    return blanked(cov, unavailable), [caution("no variance", message)]
+    return blanked(cov, unavailable), [issue_caution("no variance", message)]

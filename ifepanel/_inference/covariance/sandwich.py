@@ -19,7 +19,7 @@ from ifepanel._records.estimates import Covariance
 def covariance(linearization: Linearization, influence: Array, choice: Covariance) -> Array:
     """Return the covariance of ``influence.T @ score``."""
     n = len(influence)
-    linear = linearization.panel.family.dispersed
+    linear = linearization.panel.family.has_scale
     if choice.kind == "nonrobust":
         return linearization.scale * (influence.T @ (linearization.weight[:, None] * influence))
     terms = influence * linearization.score[:, None]

@@ -99,7 +99,7 @@ def marginal_effects(fitted: Fitted, method: Any, dummy: Any) -> Custom | None:
     changes = design_effects(fitted).changes
     require_effects(fitted, bool(changes))
     if not dummy:
-        seen = sample.seen()
+        seen = sample.evaluated_formula()
         targets = {target.name: target for target in plan_changes(seen)}
         derivatives = []
         for change in changes:

@@ -25,7 +25,7 @@ def _absorbed_variables(sample: Sample) -> list[str]:
     panel, design = sample.panel, sample.design
     if not panel.additive:
         return []
-    seen = sample.seen()
+    seen = sample.evaluated_formula()
     main_effects = {block.factors[0] for block in design.blocks if len(block.factors) == 1}
     plain_columns = {name for name in main_effects if design.factors[name].expression.is_column}
     names, columns = [], []

@@ -22,11 +22,11 @@ from ifepanel._arrays import Array
 from ifepanel._inference.partial_effects.definitions import DesignEffects, Effects
 from ifepanel._inference.partial_effects.draw_errors import EffectErrors
 from ifepanel._inference.robust.constants import ROBUST
-from ifepanel._inference.robust.pass_through import Comparison, PassThrough
+from ifepanel._inference.robust.pass_through import PassThrough, PassThroughRatio
 from ifepanel._inference.robust.uncertainty import Debiased, sums_at
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import TOL
-from ifepanel._messages import Caution, caution, listed
+from ifepanel._messages import Caution, issue_caution, listed
 from ifepanel._optimize.counting import count_effects
 from ifepanel._optimize.fit import fit_effects
 from ifepanel._panel import Panel
@@ -59,7 +59,7 @@ class Evaluation:
     draws: Batch
     step: Array
     autocorrelation: float  # of the residuals
-    pass_through: Comparison
+    pass_through: PassThroughRatio
     converged: bool
 
     @property
@@ -146,7 +146,7 @@ class AdjustedScore:
         settings = replace(self.refitter.settings, search=False)
         solution = fit_effects(panel, start, coefficients, replace(settings, tol=TOL))
         refitter = OneStepRefitter(
-            self.refitter.layout, solution.theta, settings, self.refitter.unit
+            self.refitter.layout, solution.theta, settings, self.refitter.dispersion
         )
         linearization = refitter.linearization
         copula = self._copula(solution.theta)
@@ -200,7 +200,7 @@ class Path:
     def starting_at(cls, start: Evaluation) -> Path:
         linearization = start.refitter.linearization
         score = (linearization.weight * (linearization.x @ start.step)) @ linearization.x
-        return cls(score / (np.sqrt(score @ start.step * start.refitter.unit) + 1e-300))
+        return cls(score / (np.sqrt(score @ start.step * start.refitter.dispersion) + 1e-300))
 
     def position(self, evaluation: Evaluation) -> float:
         return float(self.weights @ evaluation.theta.coefficients)
@@ -305,7 +305,7 @@ def _cautions(sample: Sample, root: Root, final: Evaluation) -> list[Caution]:
             "dynamics. The confidence intervals are only approximate. Use fewer factors or more "
             "periods, or compare with a GMM estimator such as Arellano and Bond's."
         )
-        cautions.append(caution("weak identification", message))
+        cautions.append(issue_caution("weak identification", message))
     observed = final.autocorrelation
     drawn = final.draws.statistic[final.draws.status != Status.FAILED, 1]
     excess = abs(observed - drawn.mean()) if len(drawn) >= 10 else 0.0
@@ -316,13 +316,13 @@ def _cautions(sample: Sample, root: Root, final: Evaluation) -> list[Caution]:
             f"{drawn.mean():.2f} in the bootstrap draws), so {lags} is not predetermined and the "
             "estimates can be inconsistent. Add another lag of the outcome."
         )
-        cautions.append(caution("serial correlation", message))
+        cautions.append(issue_caution("serial correlation", message))
     if not final.converged:
         message = (
             "The fixed effects did not converge at the corrected coefficients, so the correction "
             "is unreliable. Use a larger penalty, or fewer factors."
         )
-        cautions.append(caution("unstable refits", message))
+        cautions.append(issue_caution("unstable refits", message))
     return cautions
 
 
@@ -336,7 +336,7 @@ def _rescaling_caution(ratio: float, rescaled_part: Array, std_errors: Array) ->
         "a part of the bias can remain, above all if the outcome is persistent and its lag enters "
         "as a threshold. For a 0/1 outcome, write the lag itself."
     )
-    return [caution("feedback", message)]
+    return [issue_caution("feedback", message)]
 
 
 def _point_mass_caution(score: AdjustedScore) -> list[Caution]:
@@ -350,7 +350,7 @@ def _point_mass_caution(score: AdjustedScore) -> list[Caution]:
         "entity. The fixed effects are then too noisy for the correction, and up to half of the "
         "dynamic bias can remain. Use more periods, or compare with a GMM estimator."
     )
-    return [caution("short panel", message)]
+    return [issue_caution("short panel", message)]
 
 
 def by_adjusted_score(
@@ -359,7 +359,7 @@ def by_adjusted_score(
     """Find the root with a few draws, and take a last Newton step with all of them."""
     # A nonlinear model's partial effects are rebuilt from each draw's own lagged outcomes.
     rebuilt = []
-    if isinstance(effects, DesignEffects) and not sample.panel.family.dispersed:
+    if isinstance(effects, DesignEffects) and not sample.panel.family.has_scale:
         rebuilt = effects.names
     score = AdjustedScore.of(sample, refitter, plan.seed, workers, rebuilt)
     reps = max(ROBUST.root_draws, int(ROBUST.root_share * plan.reps))
@@ -371,8 +371,8 @@ def by_adjusted_score(
     final = score.evaluate(theta.coefficients, theta, plan.reps, effect_errors, shows_progress=True)
     succeeded = report_failures(final.draws.status)
     linearization = final.refitter.linearization
-    errors = np.ma.masked_invalid(final.draws.coefficients[succeeded])
-    not_estimable = errors.count(axis=0) < (1 - MAX_FAILED_SHARE) * len(succeeded)
+    estimation_errors = np.ma.masked_invalid(final.draws.coefficients[succeeded])
+    not_estimable = estimation_errors.count(axis=0) < (1 - MAX_FAILED_SHARE) * len(succeeded)
     step = root.transform @ (final.step if root.exists else final.step - root.evaluation.step)
     sums, response = sums_at(
         effects,
@@ -385,7 +385,7 @@ def by_adjusted_score(
     rescaled_share = 1 - min(ratio, 1 / ratio)
     bias, spread = (
         refitter.theta.coefficients - coefficients,
-        errors.std(axis=0, ddof=1).filled(np.nan),
+        estimation_errors.std(axis=0, ddof=1).filled(np.nan),
     )
     cautions = _cautions(sample, root, final) + _point_mass_caution(score)
     cautions += _rescaling_caution(ratio, rescaled_share * bias, spread / root.binding_slope)

@@ -23,7 +23,7 @@ from ifepanel._inference.robust.panel_size import size_cautions
 from ifepanel._inference.robust.uncertainty import Debiased, covariances, sums_at
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import MAXITER, TOL, Layout
-from ifepanel._messages import Caution, caution, counted, listed, warn, warn_of
+from ifepanel._messages import Caution, counted, issue_caution, listed, warn, warn_of
 from ifepanel._optimize.fit import Settings, fit_from
 from ifepanel._optimize.linearization import Linearization
 from ifepanel._parameters import Parameters
@@ -33,7 +33,7 @@ from ifepanel._records.fit import Fitted
 from ifepanel._simulation.constants import COPULA
 from ifepanel._simulation.parallel import Workers
 from ifepanel._simulation.recursion import CannotSimulate
-from ifepanel._simulation.refit import Refitter, dispersion
+from ifepanel._simulation.refit import Refitter, estimate_dispersion
 
 
 def _minimum_penalty(fitted: Fitted) -> float:
@@ -44,8 +44,10 @@ def _minimum_penalty(fitted: Fitted) -> float:
     # With gaps or an intercept, the sum of squares may have no minimum, and refits would then stop
     # at points that depend on rounding.
     can_diverge = not panel.balanced or (np.ptp(panel.x, axis=0) == 0).any()
-    if settings.rank and panel.family.dispersed and can_diverge and not settings.penalty:
-        return ROBUST.linear_penalty * float(np.sqrt(dispersion(panel, theta.index(panel))))
+    if settings.rank and panel.family.has_scale and can_diverge and not settings.penalty:
+        return ROBUST.linear_penalty * float(
+            np.sqrt(estimate_dispersion(panel, theta.index(panel)))
+        )
     return 0.0
 
 
@@ -122,7 +124,7 @@ def _debias(
         # Binary factor models need indirect inference, which also removes the penalty's bias.
         if sample.dynamic and not (family.binary and refitter.settings.rank):
             return by_adjusted_score(sample, refitter, effects, plan, workers)
-        if family.bounded or (family.dispersed and refitter.settings.rank):
+        if family.bounded or (family.has_scale and refitter.settings.rank):
             return by_indirect_inference(fitted, refitter, linearization, effects, plan, workers)
     except CannotSimulate as reason:
         debiased = by_formula(sample, refitter, linearization, effects)
@@ -130,7 +132,7 @@ def _debias(
             f"{reason} The bias is therefore estimated from a formula (the analytical "
             "correction), which removes less of it."
         )
-        return replace(debiased, cautions=[caution("feedback", message), *debiased.cautions])
+        return replace(debiased, cautions=[issue_caution("feedback", message), *debiased.cautions])
     # Here the bias is zero or small, and no simple distribution resembles real Poisson outcomes.
     return by_formula(sample, refitter, linearization, effects)
 
@@ -145,7 +147,11 @@ def _clusters(fitted: Fitted) -> Covariance:
         )
     if not choice.is_clustered:
         return read_clusters(fitted.sample, None, None)
-    return replace(choice, idle=choice.idle or tuple(np.zeros(g.max() + 1) for g in choice.groups))
+    return replace(
+        choice,
+        separated_weights=choice.separated_weights
+        or tuple(np.zeros(g.max() + 1) for g in choice.groups),
+    )
 
 
 def _thin_regressor_caution(names: list[str], debiased: Debiased, cov: Array) -> list[Caution]:
@@ -157,7 +163,7 @@ def _thin_regressor_caution(names: list[str], debiased: Debiased, cov: Array) ->
         "clusters or outcomes identify it, so some refits cannot estimate it. Merge rare "
         "categories, or use IFETreatment for the effect of a policy."
     )
-    return [caution("thin regressor", message)]
+    return [issue_caution("thin regressor", message)]
 
 
 def _long_horizon_caution(sample: Sample, debiased: Debiased) -> list[Caution]:
@@ -174,7 +180,7 @@ def _long_horizon_caution(sample: Sample, debiased: Debiased) -> list[Caution]:
         "disturbances, so part of the dynamic bias remains. Estimate the one-period model and "
         "compute the response with derived(), or use more periods."
     )
-    return [caution("long horizon", message)]
+    return [issue_caution("long horizon", message)]
 
 
 def _allowance_note(names: list[str], debiased: Debiased, cov: Array) -> list[str]:
@@ -234,18 +240,22 @@ def _estimate(fitted: Fitted, plan: Plan, workers: Workers, custom: Custom | Non
     clusters = _clusters(fitted)
     effects = custom.effects if custom else design_effects(fitted)
     effects = effects if effects and effects.names else None
-    refitter = Refitter(Layout(panel), theta, settings, dispersion(panel, theta.index(panel)))
+    refitter = Refitter(
+        Layout(panel), theta, settings, estimate_dispersion(panel, theta.index(panel))
+    )
     debiased = _debias(fitted, refitter, effects, plan, workers)
     linearization = debiased.linearization
     jackknife = sum(
         grouped_jackknife(debiased.refitter, linearization, way, effects, plan.reps, workers)
-        for way in zip(clusters.groups, clusters.idle, strict=True)
+        for way in zip(clusters.groups, clusters.separated_weights, strict=True)
     )
     cov, cov_of_sums = covariances(np.asarray(jackknife), debiased, effects)
     if fitted.selection and fitted.selection.path:
-        drift = np.outer(fitted.selection.path.drift, fitted.selection.path.drift)
-        cov = cov + drift
-        cov_of_sums = cov_of_sums + debiased.response @ drift @ debiased.response.T
+        selection_shift = np.outer(
+            fitted.selection.path.selection_shift, fitted.selection.path.selection_shift
+        )
+        cov = cov + selection_shift
+        cov_of_sums = cov_of_sums + debiased.response @ selection_shift @ debiased.response.T
 
     n_clusters = clusters.n_clusters or 0
     facts = {"Covariance": f"jackknife by {clusters.cluster_label}", "Clusters": f"{n_clusters}"}

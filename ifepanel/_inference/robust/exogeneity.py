@@ -7,7 +7,7 @@ import numpy as np
 from ifepanel._arrays import group_sums
 from ifepanel._inference.robust.constants import ROBUST
 from ifepanel._input.sample import Sample
-from ifepanel._messages import Caution, caution, listed
+from ifepanel._messages import Caution, issue_caution, listed
 from ifepanel._optimize.identification import COLLINEAR
 from ifepanel._optimize.linearization import Linearization
 from ifepanel._panel import earlier_rows
@@ -64,4 +64,4 @@ def unmodelled_feedback(sample: Sample, linearization: Linearization) -> list[Ca
         "a short moving average in its place, with lag(). In a local projection, add the leads of "
         "the shock."
     )
-    return [caution("feedback", message)]
+    return [issue_caution("feedback", message)]

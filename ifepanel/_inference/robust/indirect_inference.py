@@ -14,7 +14,7 @@ from ifepanel._inference.partial_effects.definitions import Effects, FunctionEff
 from ifepanel._inference.partial_effects.draw_errors import EffectErrors
 from ifepanel._inference.robust.constants import ROBUST
 from ifepanel._inference.robust.uncertainty import Debiased, sums_at
-from ifepanel._messages import Caution, caution, counted
+from ifepanel._messages import Caution, counted, issue_caution
 from ifepanel._optimize.linearization import Linearization
 from ifepanel._panel import Panel
 from ifepanel._records.draws import Plan
@@ -60,7 +60,7 @@ def _binding_slope(job: Job, drawn: Batch, cov: Array, workers: Workers) -> floa
     # Hold the mean index fixed, if an intercept or an additive effect allows that.
     level = -float(panel.x.mean(axis=0) @ shift)
     shift[constant] = level / panel.x[0, constant]
-    moved = replace(theta, coefficients=theta.coefficients + shift).raised(panel, level)
+    moved = replace(theta, coefficients=theta.coefficients + shift).plus_constant(panel, level)
     paired = replace(
         job, refitter=replace(job.refitter, theta=moved), effect_errors=None, statistic=None
     )
@@ -88,7 +88,7 @@ def _short_panel_caution(fitted: Fitted, rho: float) -> list[Caution]:
         f"{counted(n_effects, 'parameter')} to estimate. Some bias can remain, and the confidence "
         "intervals can undercover. Use fewer factors, or more periods."
     )
-    return [caution("short panel", message)]
+    return [issue_caution("short panel", message)]
 
 
 def _generating_job(
@@ -145,11 +145,11 @@ def by_indirect_inference(
         job = replace(job, statistic=density, n_with_statistic=plan.reps)
     drawn = simulate(job, plan.reps, workers)
     succeeded = report_failures(drawn.status)
-    errors = np.ma.masked_invalid(drawn.coefficients[succeeded])
-    not_estimable = errors.count(axis=0) < (1 - MAX_FAILED_SHARE) * len(succeeded)
-    mean_error = np.where(not_estimable, 0.0, errors.mean(axis=0).filled(0.0))
+    estimation_errors = np.ma.masked_invalid(drawn.coefficients[succeeded])
+    not_estimable = estimation_errors.count(axis=0) < (1 - MAX_FAILED_SHARE) * len(succeeded)
+    mean_error = np.where(not_estimable, 0.0, estimation_errors.mean(axis=0).filled(0.0))
     measured = _binding_slope(
-        job, drawn, refitter.unit * linearization.inverse_information, workers
+        job, drawn, refitter.dispersion * linearization.inverse_information, workers
     )
     binding_slope = float(np.clip(measured, *ROBUST.slope_range))
     coefficients = (
@@ -185,7 +185,7 @@ def by_indirect_inference(
             f"Estimates are bias-corrected by indirect inference, using {plan.reps} bootstrap "
             f"draws from {source}. The slope of the binding function is {binding_slope:.2f}."
         ),
-        spread=errors.std(axis=0, ddof=1).filled(np.nan),
+        spread=estimation_errors.std(axis=0, ddof=1).filled(np.nan),
         density_ratio=density_ratio,
         n_failed=plan.reps - len(succeeded),
         binding_slope=binding_slope,

@@ -27,7 +27,7 @@ def _partialled_out(values: Array, given: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PassThroughRatio:
     """The data's slopes over the draws', and the regressors that this one ratio does not fit."""
 
     ratio: float
@@ -87,7 +87,7 @@ class PassThrough:
         """Return each draw's slopes."""
         return self._measure(drawn, np.nan_to_num(refits.index), refits.used)[0]
 
-    def compare(self, index: Array, drawn: Array) -> Comparison:
+    def compare(self, index: Array, drawn: Array) -> PassThroughRatio:
         """Compare the data's slopes at this index with those that were ``drawn``."""
         panel = self.sample.panel
         lags = [variable.observed[None] for variable in self.recursion.variables]
@@ -110,4 +110,4 @@ class PassThrough:
         is_missed &= error > ROBUST.missed_deviations * np.sqrt(variances)
         is_missed &= share_missed * np.abs(t_values) > least_t_value
         columns = np.unique(np.tile(self.columns, len(lags))[is_missed])
-        return Comparison(ratio, [self.sample.design.names[j] for j in columns])
+        return PassThroughRatio(ratio, [self.sample.design.names[j] for j in columns])
