@@ -19,11 +19,11 @@ class SelectionConstants:
     # their noise could decide the choice.
     sign_flips: tuple[int, int] = (19, 99)
     close_evidence: tuple[float, float] = (1.0, 5.0)
-    # Before that test, a binary outcome's variance is raised by the first number, and a count's
-    # residuals are damped beyond the second, since an outlier would hide any factor. Prewhitening
-    # removes an autocorrelation of at most the third.
+    # This is added to a binary outcome's variance, so that rare events do not dominate the test.
     binary_variance_floor: float = 0.1
+    # A count's standardised residuals are damped beyond this, since an outlier would hide a factor.
     damped_from: float = 2.0
+    # Prewhitening removes an autocorrelation of at most this.
     largest_autocorrelation: float = 0.95
     # Another factor is added if it changes a coefficient by this many standard errors. The other
     # thresholds are for dynamic models: a lag's corrected coefficient is noisier, binary residuals
@@ -34,8 +34,8 @@ class SelectionConstants:
     binary_move: float = 0.75
     double_move: float = 1.5
     # A weak factor is fitted only in part. So in a dynamic model a share of the change that it
-    # causes counts as a standard error. The share is the square of the first number over the
-    # factor's test statistic, but at most the second number.
+    # causes counts as a standard error: (weak_factor_evidence / its test statistic) ** 2, but at
+    # most weak_factor_share.
     weak_factor_evidence: float = 2.0
     weak_factor_share: float = 0.3
     # A short dynamic panel without factors gets a warning at this share of a threshold.

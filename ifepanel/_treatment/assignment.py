@@ -34,7 +34,7 @@ def donor_clusters(panel: Panel, clusters: Array, treated: Array, periods: Array
 
 
 def _shared_subgroups(panel: Panel, clusters: Array, units: Array, grouping: Array | None) -> Array:
-    """Cross those divisions of the units, by effects or a ``grouping``, that clusters share."""
+    """Return subgroup codes, from the fixed effects and the ``grouping`` that most clusters have."""
     subgroups = np.zeros_like(clusters) if panel.follows_entities else panel.time
     if units.max() == clusters.max():
         return subgroups
@@ -144,8 +144,8 @@ def draw_assignments(analysis: Analysis, clusters: Array, donors: Array) -> Assi
     treated = treated[:: -(-len(treated) // (TREATMENT.most_batches * room))]
     batches = np.array_split(treated, -(-len(treated) // room))
     # Where donors abound, one refit holds several assignments. The recommended estimator matches
-    # its controls to all the treated clusters, so there it takes no more donors than there are
-    # those.
+    # its controls to all the treated clusters, so there a refit has at most as many donors as there
+    # are treated clusters.
     most = (
         int(TREATMENT.pooled_share * len(donors)) if len(donors) >= TREATMENT.pooled_donors else 0
     )

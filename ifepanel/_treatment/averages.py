@@ -128,7 +128,9 @@ def average(
     values = np.fmax.reduce([mean_gaps(analysis, contrast, len(kept)) for contrast in contrasts])
     if not (converged := all(contrast.fit.converged for contrast in contrasts)):
         remedy = (
-            "Use fewer effects." if analysis.tuning else "Use factors(robust), or fewer factors."
+            "Use fewer fixed effects."
+            if analysis.tuning
+            else "Use factors(robust), or fewer factors."
         )
         warn_not_converged(
             "A fit of the untreated rows did not converge, so its numbers are not estimates. "

@@ -33,9 +33,10 @@ def check_placebos(
     if failed and analysis.tuning:  # the penalty keeps them near their optimum
         result.notes.append(report)
     elif failed:
-        remedy = "factors(robust), or fewer factors" if analysis.settings.rank else "fewer effects"
+        has_factors = analysis.settings.rank > 0
+        remedy = "factors(robust), or fewer factors" if has_factors else "fewer fixed effects"
         message = (
-            f"{report} That happens when effects diverge, and makes the standard errors "
+            f"{report} That happens when the estimates diverge, and makes the standard errors "
             f"unreliable. Use {remedy}."
         )
         result.figures["warned"] |= result.methods == PLACEBO
@@ -88,10 +89,10 @@ def check_support(
     remedy = (
         "Use inference='auto'."
         if forced
-        else "Placebo inference would hold, but needs more never-treated clusters."
+        else "Placebo inference would be valid, but needs more never-treated clusters."
     )
     message = (
-        "There are too few treated clusters for {}, so the jackknife does not hold and the "
+        "There are too few treated clusters for {}, so the jackknife is not valid and the "
         f"standard error is unreliable or missing. {remedy}"
     )
     result.warn(
@@ -111,9 +112,9 @@ def check_limits(
     """Warn where a rare outcome does not vary in the rows that would show an estimate's noise."""
     limits = " or all ".join(f"{limit:g}" for limit in analysis.sample.panel.family.extremes)
     message = (
-        f"The outcomes that would show the noise in {{}} are all {limits}, as when no control has "
-        "an event in a period. Its standard error comes from a covariance model instead, and is "
-        "only a rough guide. Average over more periods, as with bins=."
+        f"The outcomes from which the variance of {{}} is estimated are all {limits}, as when no "
+        "control has an event in a period. Its standard error comes from a covariance model "
+        "instead, and is only a rough guide. Average over more periods, as with bins=."
     )
     result.warn("no variance", shows_no_noise, names, message)
 

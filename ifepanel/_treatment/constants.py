@@ -9,8 +9,8 @@ from dataclasses import dataclass
 class TreatmentConstants:
     # The recommended estimator's candidates, chosen on the CPS and PENN designs of the study
     # "synthetic-did". A decay is per period from the treatment. A penalty is a share of the least
-    # one that leaves no factor, and comes with the most factors allowed. Shrunken factors suit
-    # noisy panels. A few strong factors are best left nearly whole, which is tried at slow decays.
+    # one that leaves no factor, and comes with the most factors allowed. Heavy penalties suit
+    # noisy panels. Light ones suit a few strong factors, and are tried only at slow decays.
     decays: tuple[float, ...] = (0.0, 0.1, 0.25, 0.6, 2.0)
     penalised: tuple[tuple[float, int], ...] = ((1.0, 0), (0.3, 5), (0.1, 5), (0.03, 5))
     lightly_penalised: tuple[tuple[float, int], ...] = (
@@ -22,15 +22,16 @@ class TreatmentConstants:
     slow_decay: float = 0.1
     # A light penalty has local optima, so it is approached by way of this one.
     first_penalty: float = 0.05
-    # Where this share of the outcomes lies at a bound, a lighter penalty than the second number
-    # would let the factors separate them in many ways.
+    # Where this share of the outcomes lies at a bound, light penalties have many optima.
     share_at_bound: float = 0.1
+    # The penalty is then at least this.
     least_bounded_penalty: float = 0.1
     folds: int = 6
-    # The best few candidates are averaged, with weights that fall as this power of their loss. A
-    # weight below the last number, relative to the best, is dropped. Evidence: "constants".
+    # This many of the best candidates are averaged. Evidence: "constants".
     blended: int = 5
+    # Their weights fall as this power of their loss.
     blend_power: float = 8.0
+    # A weight below this share of the largest is dropped.
     least_blend_weight: float = 0.1
     # The least time weight, so that distant rows still identify the effects that no other row does.
     least_time_weight: float = 1e-4
@@ -45,15 +46,16 @@ class TreatmentConstants:
     cv_rows: int = 40_000
 
     # The jackknife needs this many treated clusters, and this effective number if their variances
-    # differ. Where placebos are impossible, an effective number as low as the third is accepted.
-    # Evidence for these and those below: the studies "oracle" and "policies".
+    # differ. Evidence for these and those below: the studies "oracle" and "policies".
     many_clusters: int = 15
     many_effective: float = 6.0
+    # Where placebos are impossible, this effective number is accepted.
     fewest_effective: float = 4.0
-    # A placebo standard error needs this many donor clusters, and gets a warning below the second
-    # number. Clusters that are treated later, or in part, join the donors below the third.
+    # A placebo standard error needs this many donor clusters.
     fewest_donors: int = 5
+    # It gets a warning below this many.
     enough_donors: int = 10
+    # Below this many, clusters that are treated later, or in part, join the donors.
     many_donors: int = 20
     # With this many donors or more, a refit holds several assignments, to up to this share of them.
     pooled_donors: int = 100

@@ -17,8 +17,8 @@ from ifepanel._treatment.schedule import ever
 def targets_of(analysis: Analysis, averages: Averages) -> list[Target]:
     if averages.kind in ("covariates", "derived", "cumulative"):
         raise ValueError(
-            "This needs averages of gaps, which coefficients and derived or cumulative results are "
-            "not. Call it on the ATT, or on the results of by()."
+            "This is defined only for average treatment effects, and not for coefficients or for "
+            "derived or cumulative results. Call it on the ATT, or on the results of by()."
         )
     if averages.targets is not None:
         return averages.targets

@@ -66,8 +66,8 @@ def _loadings_note(analysis: Analysis) -> list[Caution]:
     if room:
         message = (
             f"The treated entities' untreated periods identify at most {counted(room, 'loading')}, "
-            "so no more factors are reported. The penalty settles any others that the controls "
-            "have."
+            "so no more factors are reported. Their loadings on any further factors are determined "
+            "by the penalty, and not by the data."
         )
     else:
         message = (
@@ -123,8 +123,8 @@ def _method(analysis: Analysis) -> str:
         return (
             f"The counterfactual averages the best {len(best)} of "
             f"{len(analysis.tuning.candidates)} weighted fits. Chosen by cross-validation: "
-            f"time-weight decay {_range(decays)}; nuclear-norm penalty {_range(penalties)} of its "
-            "maximum."
+            f"time-weight decay {_range(decays)}; nuclear-norm penalty {_range(penalties)} times "
+            "the smallest one that removes all factors."
         )
     source = "the untreated rows"
     if analysis.two_stages:
@@ -143,7 +143,7 @@ def notes(analysis: Analysis, rows: Array) -> list[str]:
     lines = [
         f"An effect is the mean of {sample.scaled_outcome_name} less "
         f"its counterfactual{f', weighted by {weights}' if weights else ''}. There are "
-        f"{counted(int(rows.sum()), 'treated row')}, of {sample.entities.name} "
+        f"{counted(int(rows.sum()), 'treated observation')}, in {sample.entities.name} "
         f"{listed(sample.entities.labels[ever(panel.entity, rows)])}.",
         _method(analysis),
         "Confidence intervals do not allow for selection on factors that are too weak, or too new, "
@@ -151,10 +151,9 @@ def notes(analysis: Analysis, rows: Array) -> list[str]:
     ]
     if certain := np.count_nonzero(rows & at_limits(panel, ~analysis.schedule.treated)[0]):
         lines.append(
-            f"In {certain:,} treated rows the untreated outcome of the entity, or of another "
-            "effect's level, never varies. They are kept, with that outcome as their "
-            "counterfactual."
+            f"In {counted(certain, 'treated observation')}, a fixed effect predicts the untreated "
+            "outcome perfectly. They are kept, with that outcome as their counterfactual."
         )
     if at_limits(panel, ~analysis.schedule.treated)[0].any():
-        lines.append("Rows whose outcome never varies within an effect's level have no weight.")
+        lines.append("Untreated observations that are predicted perfectly have no weight.")
     return lines + about_the_rows(sample)

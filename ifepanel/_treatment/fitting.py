@@ -24,7 +24,7 @@ def _plain_fit(imputer: Imputer, hidden: Array, names: list[str]) -> Imputed:
     if not imputer.shared.any():
         raise ValueError(
             "No rows are left to fit: the untreated outcome never varies within an entity or a "
-            "period. Use family='linear', or fewer effects."
+            "period. Use family='linear', or fewer fixed effects."
         )
     redundant = [
         dependency.column for dependency in find_dependencies(panel.subset(imputer.shared))

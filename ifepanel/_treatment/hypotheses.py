@@ -132,7 +132,7 @@ def t_test(averages: Averages, matrix: Array, constants: Array) -> ContrastResul
 def joint_test(
     averages: Averages, matrix: Array, constants: Array
 ) -> tuple[dict[str, float], str | None]:
-    """Return Hotelling's test, held to the placebo assignments if any; or NaN, and the reason."""
+    """Return Hotelling's test, with at least the placebos' p-value; or NaN, and the reason."""
     effect, cov, each_df = _contrasts(averages, matrix)
     count, df = len(effect), float(each_df.min(initial=np.inf))
     failed = {"statistic": np.nan, "df_num": count, "df_denom": np.nan, "pvalue": np.nan}

@@ -95,7 +95,7 @@ def _jackknife(
         note += " They include the disagreement among the averaged fits."
     if analysis.sample.panel.family.bounded and decomposer.working.is_panel:
         cov += (bias := analysis.cached("bias", lambda: _imputation_bias(analysis))) ** 2
-        note += f" They include the bias of {bias:.2g} with which controls are imputed."
+        note += f" The squared mean imputation error of held-out controls, {bias:.2g}, is added."
     return cov, note
 
 
@@ -118,7 +118,9 @@ def _placebo_variances(placebos: Placebos) -> tuple[Array, Array]:
 
 
 def _placebo_note(placebos: Placebos, among: Array, cluster_name: str) -> str:
-    subject = "Standard errors" if among.all() else "Where few clusters are treated, they"
+    subject = "Standard errors"
+    if not among.all():
+        subject += " of estimates with few treated clusters"
     return (
         f"{subject} come from {len(placebos.errors)} placebo assignments of the treatment to "
         f"{placebos.n_donors[among].max()} control clusters of {cluster_name}, rescaled to the "
@@ -301,9 +303,9 @@ def covariate_uncertainty(analysis: Analysis) -> Uncertainty:
             else "With factors, a logit or probit has a large incidental-parameter bias."
         )
         message = (
-            f"The coefficient of {{}} serves the imputation, and can be biased. {cause} To "
-            "interpret it, fit the formula to the untreated rows as an ordinary model, and use "
-            "bias_corrected('robust')."
+            f"The coefficient of {{}} is estimated only to predict the counterfactual, and can be "
+            f"biased. {cause} To interpret it, fit the formula to the untreated rows as an "
+            "ordinary model, and use bias_corrected('robust')."
         )
         result.warn("biased coefficients", ~response.unidentified, names, message)
     result.notes.append(

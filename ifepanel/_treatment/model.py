@@ -214,8 +214,8 @@ class IFETreatment(Storable):
         groups : str or array_like, optional
             The clusters, in which treatment is assigned. By default the entities.
         reps : int, optional
-            The number of placebo assignments. By default 199, falling to 39 in panels of over
-            100,000 rows.
+            The number of placebo assignments. By default 199, or 20 million over the number of
+            rows if that is fewer, but at least 39.
         rng : int or numpy.random.Generator, optional
             Seeds the placebo assignments. By default they are the same in every run.
         penalty : float, optional

@@ -84,7 +84,7 @@ def check_specification(sample: Sample, schedule: Schedule, *, has_column: bool)
     )
     if derived_terms:
         raise ValueError(
-            f"{rule} and all that is made from it, as {listed(derived_terms)} is. Remove that. To "
+            f"{rule} and any term that is derived from it. Remove {listed(derived_terms)}. To "
             "allow for anticipation or carry-over, count those periods as treated, or drop them "
             "with subset=."
         )
@@ -94,4 +94,4 @@ def check_specification(sample: Sample, schedule: Schedule, *, has_column: bool)
     order = np.argsort([j in by_level for j in range(untreated.x.shape[1])], kind="stable")
     if refused := [d for d in find_dependencies(untreated, order) if d.column not in by_level]:
         error = refusal(untreated, refused, sample.design.names)
-        raise ValueError(f"{rule} and all that needs treated rows. {error}")
+        raise ValueError(f"{rule} and any term that only the treated rows identify. {error}")

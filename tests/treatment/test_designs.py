@@ -298,7 +298,7 @@ def test_the_summary_gives_the_unit_of_event_time_after_periods_are_left_out(dat
 def test_a_column_or_offset_switched_by_the_treatment_is_refused(data):
     data = data.assign(untreated_x=data.x * (1 - data.policy), copy=data.policy)
     for formula, options in (("y ~ untreated_x | firm + year", {}), (FORMULA, {"offset": "copy"})):
-        with pytest.raises(ValueError, match="made from it"):
+        with pytest.raises(ValueError, match="derived from it"):
             study(data, formula, **options)
 
 
@@ -346,7 +346,7 @@ def test_sums_and_functions_of_a_balanced_sample_draw_its_entities(att):
     assert not np.allclose(expected[:3], att.plot("counterfactual").lines[0].get_ydata()[:3])
     for other in (balanced.cumulative(), balanced.derived({"change": lambda b: b[1] - b[0]})):
         assert_allclose(other.plot("counterfactual").lines[0].get_ydata(), expected)
-        with pytest.raises(ValueError, match="needs averages of gaps"):
+        with pytest.raises(ValueError, match="only for average treatment effects"):
             other.bounds()
     pyplot.close("all")
 

@@ -15,6 +15,6 @@ Let b be the uncorrected estimate. The bias is removed in one of three ways.
     simulated: the analytical correction, with squared residuals for the variances.
 
 ``uncertainty`` then combines a delete-a-cluster jackknife with the spread of the draws, divides
-by g, and counts a fraction of the correction as estimation error. ``constants`` holds every
-tuning constant.
+by g, and counts a fraction of the correction as estimation error. ``constants`` holds the
+tuning constants.
 """
