@@ -53,7 +53,7 @@ def _find_divergence(panel: Panel) -> Divergence | None:
     y = 1.0 * (panel.y > 0)
     if panel.family.fractional:
         family = FAMILIES["fractional logit"]
-        y = y - 0.5 * y * (panel.y < 1)
+        y = np.where((panel.y > 0) & (panel.y < 1), 0.5, y)
     panel = replace(panel, family=family, y=y, offset=np.zeros(len(y)), weights=None)
     solver = Solver(Layout(panel))
     if solver.newton(Parameters.zero(panel), 0.0, SEPARATION_STOP).converged:

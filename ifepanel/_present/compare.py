@@ -19,6 +19,7 @@ from ifepanel._present.table import Number, Table, number_format
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_BOOTSTRAPS = ("bootstrap-mean", "bootstrap-median")
 _FACTS = [
     "Estimates", "Outcome", "Family", "Observations", "Entities (N)", "Periods (T)", "Weights",
     "Trials", "Treatment", "Treated entities", "Treated rows",
@@ -216,7 +217,7 @@ def compare(
         notes = [f"{100 * (1 - alpha):g}% confidence intervals are shown below the estimates."]
     if levels:
         notes[0] += " " + ", ".join(f"{'*' * (k + 1)} p<{p:g}" for k, p in enumerate(levels)) + "."
-        if any("Interval" in column_facts for column_facts in facts):
+        if any(getattr(result, "correction", None) in _BOOTSTRAPS for result in columns.values()):
             notes.append(
                 "In bootstrap columns, significance stars are based on the bootstrap confidence "
                 "intervals."

@@ -53,7 +53,8 @@ class Summary(summary.Summary):
         width = max(table.as_text(self._width).index("\n") for table in self.tables)
         lines = [self._title.center(width).rstrip()] if self._title else []
         for position, table in enumerate(self.tables):
-            lines += table.as_text(width).split("\n")[position > 0 :]
+            top_rule, *rest = table.as_text(width).split("\n")
+            lines += rest if position else [top_rule, *rest]
         return "\n".join(lines + [textwrap.fill(note, max(width, 60)) for note in self._notes])
 
     def as_latex(self, *, label: str | None = None) -> str:

@@ -75,7 +75,7 @@ def _are_rising(values: Any, *, strictly: bool) -> bool:
     if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
         return False
     whole = all(isinstance(v, Integral) and not isinstance(v, bool) for v in values)
-    return whole and bool((np.diff(values) >= int(strictly)).all())
+    return whole and bool((np.diff(values) >= (1 if strictly else 0)).all())
 
 
 def _earliest_time(analysis: Analysis, periods: int) -> float:

@@ -107,11 +107,9 @@ class Imputer:
         )
         self._weights = weights
         self._centre, self._implausible = self.panel.y.mean(), 5 * np.ptp(self.panel.y)
-        shape = Parameters.zero(self.panel)
-        self._needs = [
-            (side.codes, len(side.columns) + estimator.needed_rank * (number < 2))
-            for number, side in enumerate(effect_blocks(self.panel, shape))
-        ]
+        blocks, rank = effect_blocks(self.panel, Parameters.zero(self.panel)), estimator.needed_rank
+        self._needs = [(block.codes, len(block.columns) + rank) for block in blocks[:2]]
+        self._needs += [(block.codes, len(block.columns)) for block in blocks[2:]]
 
     def hide(self, hidden: Array) -> None:
         """Leave these rows out of the fits that follow."""
@@ -195,10 +193,9 @@ class Imputer:
         fit = self.run(self.estimator.base.theta, 0.0, weights, stop)
         fits = []
         most_factors = min(panel.n_entities, panel.n_periods) // 2
-        largest_penalty = max(
-            float(leading(panel, solver.score(), 1)[1][0]),
-            1e-3 * self.estimator.dispersion**0.5 * panel.family.has_scale,
-        )
+        largest_penalty = float(leading(panel, solver.score(), 1)[1][0])
+        if panel.family.has_scale:  # a perfect fit leaves only rounding, which is no factor
+            largest_penalty = max(largest_penalty, 1e-3 * self.estimator.dispersion**0.5)
 
         def continue_from(theta: Parameters, penalty: float, rank: int, stop: Stopping) -> Imputed:
             theta = theta.active().select(slice(rank))

@@ -155,7 +155,8 @@ class _FitResponse:
             if not block.columns:
                 continue
             ridge = np.zeros(len(block.columns))
-            ridge[: 0 if number else rank] = self.penalty
+            if number == 0:  # the periods' block, whose factors are penalised
+                ridge[:rank] = self.penalty
             rows = weight * sum(part**2 for part in block.times(block.inverse_root(weight, ridge)))
             cells = crossed(block.codes, clusters)
             is_shared = np.bincount(cells)[cells] < np.bincount(block.codes)[block.codes]

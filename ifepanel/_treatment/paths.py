@@ -10,14 +10,21 @@ import pandas as pd
 from scipy import special
 
 from ifepanel._arrays import Array
+from ifepanel._families import Family
 from ifepanel._input.data.ids import locate
 from ifepanel._messages import DroppedRowsWarning, listed, warn
 from ifepanel._treatment.questions import undated_caution
 from ifepanel._treatment.records import Analysis
 from ifepanel._treatment.schedule import ever
 
-# By the number of limits that the mean has: a scale on which it has none, and the way back.
-_SCALES = [(np.positive, np.positive), (np.log, np.exp), (special.logit, special.expit)]
+
+def _unbounded_scale(family: Family) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Return a transformation on which the mean has no limits, and its inverse."""
+    if family.bounded:
+        return special.logit, special.expit
+    if family.non_negative:
+        return np.log, np.exp
+    return np.positive, np.positive
 
 
 def _mean_paths(analysis: Analysis, rows: Array, places: Array) -> pd.DataFrame:
@@ -109,7 +116,7 @@ def treated_paths(analysis: Analysis, averaged: Array) -> tuple[pd.DataFrame, in
     paths = _mean_paths(analysis, rows, places)
     onset = int(np.searchsorted(paths.index, places[rows & schedule.treated].min()))
     if paths.entities.nunique() > 1:
-        link, inverse = _SCALES[len(panel.family.extremes)]
+        link, inverse = _unbounded_scale(panel.family)
         effect = _composition_effect(analysis, rows, places, paths, link)
         with np.errstate(divide="ignore", invalid="ignore"):
             shift = _zero_if_undefined(effect[onset] - effect)

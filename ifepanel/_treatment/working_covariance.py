@@ -77,6 +77,22 @@ def _thinned(count: int) -> slice:
     return slice(None, None, -(-max(count, 1) // _MOST_MOMENTS))
 
 
+def _matching_variances(squares: Array, expected: Array) -> Array:
+    """Fit the components' variances by iteratively reweighted non-negative least squares."""
+    variances = 1 / (expected.mean(axis=0) + 1e-300)
+    for _ in range(4):
+        fitted = expected @ variances
+        fitted += 0.02 * np.median(fitted) + 1e-300
+        design = expected / fitted[:, None]
+        size = np.linalg.norm(design, axis=0) + 1e-300
+        # The ridge splits components that the moments cannot tell apart, whatever the rounding.
+        gram = design.T @ design / size / size[:, None] + 1e-7 * np.eye(len(size))
+        root = np.linalg.cholesky(gram)
+        target = linalg.solve_triangular(root, squares / fitted @ design / size, lower=True)
+        variances = optimize.nnls(root.T, target, maxiter=1000)[0] / size
+    return variances
+
+
 def _shrunken_means(codes: Array, ratios: Array, prior: float, count: int) -> Array:
     """Shrink each level's mean ratio towards one, and less if it is far above."""
     totals = np.bincount(codes, ratios, count)
@@ -258,7 +274,7 @@ class WorkingCovariance:
         return rows[1:][same], rows[:-1][same]
 
     def _fit(self, residuals: Array, scales: Array, usable: Array) -> None:
-        """Match the moments by non-negative least squares, weighted by the fit in hand."""
+        """Match the components to the residuals' squared changes."""
         components = self._candidates(len(scales))
         nearest = self._row_moments(residuals, scales, self._neighbours(usable), components)
         moments, some = [nearest], _thinned(len(residuals))
@@ -275,21 +291,9 @@ class WorkingCovariance:
                 moments.append(_Moments(residuals[usable] ** 2, levels))
         squares = np.concatenate([m.squares[_thinned(len(m.squares))] for m in moments])
         expected = np.vstack([m.expected[_thinned(len(m.squares))] for m in moments])
-        variances = (
-            1 / (expected.mean(axis=0) + 1e-300) if len(squares) else np.ones(len(components))
-        )
-        for _ in range(4 if squares.any() else 0):
-            fitted = expected @ variances
-            fitted += 0.02 * np.median(fitted) + 1e-300
-            design = expected / fitted[:, None]
-            size = np.linalg.norm(design, axis=0) + 1e-300
-            # The ridge splits components that the moments cannot tell apart, whatever the rounding.
-            root = np.linalg.cholesky(
-                design.T @ design / size / size[:, None] + 1e-7 * np.eye(len(size))
-            )
-            target = linalg.solve_triangular(root, squares / fitted @ design / size, lower=True)
-            variances = optimize.nnls(root.T, target, maxiter=1000)[0] / size
-        if not squares.any():  # the fit is perfect, or nothing is left to measure the noise by
+        if squares.any():
+            variances = _matching_variances(squares, expected)
+        else:  # the fit is perfect, or nothing is left to measure the noise by
             variances = np.eye(len(components))[0] * 1e-30 * (float(self.panel.y.var()) or 1.0)
         self.is_measured = len(squares) >= 5
         self.components = [

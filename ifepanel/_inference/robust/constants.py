@@ -71,10 +71,13 @@ class RobustConstants:
     # A dynamic model gets a warning if its residuals' autocorrelation differs from the draws' by
     # this much, and by this many of their standard deviations.
     excess_autocorrelation: tuple[float, float] = (0.05, 4.0)
-    # A regressor whose change is this correlated with an earlier residual gets a warning. A lagged
-    # outcome has 0.5 or more. The second number is for dynamic models, where an interaction with
-    # the lag that is taken as exogenous absorbs part of the lag's correction.
-    feedback_correlations: tuple[float, float] = (0.25, 0.1)
+    # A regressor gets a warning if its change has this correlation with an earlier residual, and
+    # this t statistic. A lagged outcome has a correlation of 0.5 or more.
+    feedback_correlation: float = 0.25
+    feedback_t_value: float = 5.0
+    # In a dynamic model, an interaction with the lag that is taken as exogenous absorbs part of the
+    # lag's correction, so a smaller correlation matters.
+    dynamic_feedback_correlation: float = 0.1
     # A local projection gets a warning above this rough measure of its remaining bias, in standard
     # errors.
     overlap_bias: float = 1.0

@@ -38,7 +38,9 @@ def unmodelled_feedback(sample: Sample, linearization: Linearization) -> list[Ca
     n_changes = np.maximum(np.bincount(panel.time[rows], previous >= 0), 1)
     period_means = group_sums(panel.time[rows], changes) / n_changes[:, None]
     changes = np.where(previous[:, None] >= 0, changes - period_means[panel.time[rows]], 0.0)
-    least_correlation = ROBUST.feedback_correlations[sample.dynamic]
+    least_correlation = ROBUST.feedback_correlation
+    if sample.dynamic:
+        least_correlation = ROBUST.dynamic_feedback_correlation
     responds = np.zeros(tested.sum(), dtype=bool)
     for lead in range(1, _MAX_LEADS + 1):
         source = earlier_rows(entity, times, lead)
@@ -53,7 +55,7 @@ def unmodelled_feedback(sample: Sample, linearization: Linearization) -> list[Ca
         is_large = total > least_correlation * earlier_norm * later_norms
         std_error = np.linalg.norm(by_entity - by_entity.mean(axis=0), axis=0)
         varies = np.abs(later).max(axis=0) > 1e-9 * np.abs(x).max(axis=0)
-        responds |= is_large & (total > 5 * std_error) & varies
+        responds |= is_large & (total > ROBUST.feedback_t_value * std_error) & varies
     if not responds.any():
         return []
     names = np.array(sample.design.names)[tested][responds]
