@@ -108,7 +108,7 @@ class FactorSelection(Storable):
                 '"Residual factor" tests for an omitted factor. It is based on the largest '
                 "singular value of the prewhitened residuals, in standard deviations above its "
                 'mean under random sign flips. "Autocorrelation" is the estimated AR(1) '
-                "coefficient of the disturbances.",
+                "coefficient of the disturbances, to within 0.03.",
                 f"Coefficients are {state} and come from penalised fits. Standard errors, in "
                 "parentheses, are clustered by entity.",
             ]

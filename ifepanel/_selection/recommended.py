@@ -61,13 +61,18 @@ def _can_hide_factors(panel: Panel, index: Array) -> bool:
 
 
 class _Rule:
-    """The two stopping conditions. ``evidence`` caches the test statistics of the first."""
+    """The two stopping conditions.
+
+    ``statistics`` caches the test statistics of the first. In ``evidence``, those of factors that
+    are too small to matter are limited to the threshold.
+    """
 
     def __init__(self, sample: Sample, max_factors: int, workers: Workers) -> None:
         self.candidates = Candidates(sample, most_factors(sample.panel, max_factors + 1), workers)
         self.family = sample.panel.family
         self.dynamic = sample.dynamic
         self.max_factors = max_factors
+        self.statistics: dict[int, float] = {}
         self.evidence: dict[int, float] = {}
 
     def residual_factor(self, rank: int) -> float:
@@ -79,6 +84,7 @@ class _Rule:
             ranks = range(rank, min(rank + ahead, candidates.max_rank) + 1)
             rho = min(map(candidates.persistence, ranks))
             score, excess = candidates.residuals(rank).excess_over_sign_flips(rho)
+            self.statistics[rank] = score
             is_large = excess > SELECTION.least_excess
             self.evidence[rank] = score if is_large else min(score, SELECTION.evidence)
         is_later_binary = self.family.bounded and rank >= 2
@@ -197,7 +203,10 @@ def select_recommended(sample: Sample, max_factors: int, workers: Workers) -> Se
         rank += 1
     index = rule.candidates.fit(0).theta.index(panel)
     selection_shift, cautions = np.zeros(panel.x.shape[1]), []
-    reason = "the residuals show no further factor, and the rule found no other reason to add one"
+    reason = "the residuals show no further factor"
+    if rule.statistics[rank] > rule.evidence[rank]:
+        reason = "the factor that remains in the residuals is significant but too small to matter"
+    reason += ", and the rule found no other reason to add one"
     if not rule.is_enough(rank):
         reason = (
             "that is the largest number allowed here, although the residuals still show a factor "
@@ -230,7 +239,7 @@ def select_recommended(sample: Sample, max_factors: int, workers: Workers) -> Se
     path = _path(rule, rank, selection_shift, reason)
     ranks = range(len(path.coefficients))
     figures = {
-        "leftover": np.array([rule.evidence.get(r, np.nan) for r in ranks]),
+        "leftover": np.array([rule.statistics.get(r, np.nan) for r in ranks]),
         "persistence": np.array([rule.candidates.persistence(r) for r in ranks]),
     }
     values = leading(panel, panel.y - panel.family.mean(index), max_factors + 1)[1]

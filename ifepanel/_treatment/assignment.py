@@ -34,7 +34,7 @@ def donor_clusters(panel: Panel, clusters: Array, treated: Array, periods: Array
 
 
 def _shared_subgroups(panel: Panel, clusters: Array, units: Array, grouping: Array | None) -> Array:
-    """Return subgroup codes, from the fixed effects and the ``grouping`` that most clusters have."""
+    """Return subgroup codes, from the fixed effects and a ``grouping`` that most clusters have."""
     subgroups = np.zeros_like(clusters) if panel.follows_entities else panel.time
     if units.max() == clusters.max():
         return subgroups
