@@ -548,7 +548,9 @@ class TreatmentResults(Reported):
             or with a warning if there are too few clusters.
         """
         if self._averages.kind != "event":
-            return self.by("event").pretrend_test()
+            with using_cores(self._workers.n_jobs):
+                events = event_study.by_event(self._analysis, None, EventOptions(), self._workers)
+            return self._with(events).pretrend_test()
         test, obstacle = self._pretrend_test()
         if obstacle:
             warn(f"There is no joint test of the pre-trends: {obstacle}. Use fewer leads.")

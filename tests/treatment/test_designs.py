@@ -329,6 +329,10 @@ def test_grouping_a_placebo_warns_that_it_groups_the_real_effects(att):
     assert groups.params.equals(att.by("cohort").params)
 
 
+def test_any_result_gives_the_whole_studys_pretrend_test(att):
+    assert att.by("cohort").pretrend_test().equals(att.by("event").pretrend_test())
+
+
 def test_a_subset_does_not_turn_an_onset_of_zero_into_never():
     firm, year = np.indices((30, 10)).reshape(2, -1)
     data = pd.DataFrame({"firm": firm, "year": year})
