@@ -21,9 +21,10 @@ from ifepanel._records.estimates import Estimate
 from ifepanel._records.fit import Fitted
 from ifepanel._results import describe
 from ifepanel._results.bootstrap import BootstrapResults, read_combinations
-from ifepanel._results.reported import Named, Reported
+from ifepanel._results.reported import Named, Reported, private_base
 
 
+@private_base
 class Estimates(Reported):
     """A statsmodels result for one vector of estimates from a fit."""
 

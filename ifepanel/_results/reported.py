@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from collections.abc import Sequence
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,16 @@ from ifepanel._present.summary import Summary, as_summary2, estimates_table, fac
 from ifepanel._present.table import Table
 from ifepanel._records.estimates import Estimate
 from ifepanel._saving import Storable, files
+
+Class = TypeVar("Class", bound=type)
+
+
+def private_base(cls: Class) -> Class:
+    """Keep a private class's name out of the error that a mistyped option of its methods gives."""
+    for name, member in vars(cls).items():
+        if inspect.isfunction(member) and not name.startswith("_"):
+            inspect.unwrap(member).__qualname__ = name
+    return cls
 
 
 class Named(Model):
@@ -33,6 +44,7 @@ class _SeesThroughWrapper(type):
         return super().__instancecheck__(value._results if type(value) is Wrapper else value)
 
 
+@private_base
 class Reported(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper):
     """A statsmodels result for one vector of estimates."""
 
@@ -298,6 +310,7 @@ class Reported(Storable, LikelihoodModelResults, metaclass=_SeesThroughWrapper):
         return files.load(fname, Reported)
 
 
+@private_base
 class Wrapper(LikelihoodResultsWrapper):
     """Labels the arrays. Table packages recognise statsmodels results by this base class."""
 

@@ -16,8 +16,10 @@ from ifepanel._fitting.estimate import null_fit
 from ifepanel._kernels import single_blas_thread
 from ifepanel._messages import listed
 from ifepanel._results.base import Estimates
+from ifepanel._results.reported import private_base
 
 
+@private_base
 class StatsmodelsInterface(Estimates):
     def _null(self, name: str, *, linear: bool | None = None) -> tuple[float, float]:
         # Table packages print whichever of these exist, so a missing one raises AttributeError.

@@ -124,6 +124,7 @@ def test_any_column_serves_in_the_array_interface(column):
             for name in (
                 "ape", "bias_corrected", "bootstrap", "bootstrap_ci", "diagnose", "get_margeff",
                 "get_robustcov_results", "predict", "select_factors", "wald_test",
+                "wald_test_terms", "derived", "summary", "save",
             )
         ),
         ("effects", "bootstrap_ci"),
@@ -134,7 +135,7 @@ def test_a_mistyped_option_names_the_public_function(owner, name):
     method = getattr({"model": res.model, "results": res, "effects": res.ape()}[owner], name)
     kinds = {parameter.kind for parameter in inspect.signature(method).parameters.values()}
     assert inspect.Parameter.VAR_KEYWORD not in kinds  # so Python refuses it before any work
-    with pytest.raises(TypeError, match=rf"\b{name}\(\).*'n_job'"):
+    with pytest.raises(TypeError, match=rf"^(IFEModel\.|IFEResults\.)?{name}\(\).*'n_job'"):
         method(n_job=1)
 
 
