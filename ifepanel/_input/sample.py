@@ -50,6 +50,10 @@ class Counts:
     zero_weight: int
     separated_weight: float
 
+    @property
+    def dropped(self) -> int:
+        return self.missing + self.without_lag + self.separated + self.zero_weight
+
 
 @dataclass(frozen=True)
 class Separated:

@@ -47,16 +47,14 @@ def comparison_facts(fitted: Fitted, estimate: Estimate) -> dict[str, str]:
 
 def facts(fitted: Fitted, estimate: Estimate) -> dict[str, str]:
     sample = fitted.sample
-    counts = fitted.sample.counts
     rows = comparison_facts(fitted, estimate)
     del rows["Family"]  # it is in the title
-    dropped = counts.missing + counts.without_lag + counts.separated + counts.zero_weight
     rows = {
         "Dep. Variable": rows.pop("Outcome"),
         **rows,
         "Method": fitted.settings.method,
         "Converged": "True" if estimate.converged else "False",
-        "Dropped rows": f"{dropped}",
+        "Dropped rows": f"{sample.counts.dropped}",
     }
     for kind, dimension in (("entities", sample.entities), ("periods", sample.periods)):
         rows[f"Never-varying {kind}"] = f"{len(dimension.constant) + len(dimension.separated)}"

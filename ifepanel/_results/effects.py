@@ -60,8 +60,18 @@ class APEResults(Estimates):
     def _bootstrap_errors(self, plan: Plan, options: BootstrapOptions) -> tuple[Draws, Array]:
         return effect_errors(self._fitted, self._custom, plan, options)
 
+    def _averaged_sample(self) -> dict[str, str]:
+        """Describe the rows in the averages, which can include separated ones."""
+        sample, facts = self._fitted.sample, {"Observations": f"{self.nobs}"}
+        if includes_separated_rows(self._custom):
+            for name, side in (("Entities (N)", sample.entities), ("Periods (T)", sample.periods)):
+                facts[name] = f"{len(side.labels) + len(side.separated)}"
+        return facts
+
     def _facts(self) -> dict[str, str]:
-        return {**super()._facts(), "Observations": f"{self.nobs}"}
+        counts = self._fitted.sample.counts
+        dropped = counts.dropped - (self.nobs - counts.used)
+        return {**super()._facts(), **self._averaged_sample(), "Dropped rows": f"{dropped}"}
 
     def _notes(self) -> list[str]:
         notes = super()._notes()
@@ -88,8 +98,8 @@ class APEResults(Estimates):
 
     def _comparison_facts(self) -> dict[str, str]:
         scale = self._custom and self._custom.scale
-        facts = {"Estimates": scale if scale in _SCALES else "APE", "Observations": f"{self.nobs}"}
-        return {**super()._comparison_facts(), **{name: str(text) for name, text in facts.items()}}
+        estimates = str(scale) if scale in _SCALES else "APE"
+        return {**super()._comparison_facts(), **self._averaged_sample(), "Estimates": estimates}
 
     def t_test_pairwise(self, *args: Any, **options: Any) -> Any:
         """Raise ValueError: partial effects belong to variables, and not to terms."""

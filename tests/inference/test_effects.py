@@ -1,5 +1,7 @@
 """Average partial effects against finite differences of predict, and against statsmodels."""
 
+import re
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -70,6 +72,8 @@ def test_separated_rows_count_as_zero():
         res = fit("y ~ x | firm", data)
     kept = fit("y ~ x | firm", data[res.fittedvalues.notna()])
     assert res.nobs < len(data)
+    assert re.search(r"Entities \(N\): +80\b", text := str(res.ape().summary()))
+    assert re.search(r"Dropped rows: +0\b", text)
     for method in (None, "analytical"):
         ours, theirs = res.ape(correction=method), kept.ape(correction=method)
         assert_allclose(
