@@ -26,24 +26,39 @@ from ifepanel._treatment.averages import contrast_of, mean_gaps
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.contributions import targets_of
 from ifepanel._treatment.records import Analysis, Averages, Target
-from ifepanel._treatment.schedule import ever
+from ifepanel._treatment.schedule import counted_periods, ever
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _room_to_backdate(panel: Panel, latest_onset: Array) -> Array:
+def _room_to_backdate(panel: Panel, time: Array, latest_onset: Array) -> Array:
     """Return by how many periods before ``latest_onset`` each entity's backdating can begin.
 
     It leaves at least half the history that the latest one does: with far less, the estimator is
     a different one, whose error says little of the real one's. The result is negative for an
     entity whose history is too short even for the latest backdating.
     """
-    history = np.bincount(panel.entity, panel.time < latest_onset[panel.entity]).astype(int)
+    history = np.bincount(panel.entity, time < latest_onset[panel.entity]).astype(int)
     kept = np.maximum(TREATMENT.backdating_history, -(-history // 2))
     first_rows = np.searchsorted(panel.entity, np.arange(panel.n_entities))
-    last_kept = panel.time[first_rows + np.clip(history, 1, kept) - 1]
+    last_kept = time[first_rows + np.clip(history, 1, kept) - 1]
     return np.where(history >= kept, latest_onset - last_kept - 1, -1)
+
+
+def _horizons(panel: Panel, time: Array, treated: Array, rows: Array) -> tuple[Array, Array]:
+    """Return the first period that each entity's counterfactual must bridge, and their number.
+
+    They run from its last row before the treatment to the last of these ``rows``, so that periods
+    which are left out around the onset count too.
+    """
+    first_treated = np.full(panel.n_entities, time.max() + 1)
+    np.minimum.at(first_treated, panel.entity[treated], time[treated])
+    is_before = time < first_treated[panel.entity]
+    last_before, last = np.full((2, panel.n_entities), -1)
+    np.maximum.at(last_before, panel.entity[is_before], time[is_before])
+    np.maximum.at(last, panel.entity[rows], time[rows])
+    return last_before + 1, last - last_before
 
 
 def _backdated_effects(
@@ -52,12 +67,9 @@ def _backdated_effects(
     """Return the further periods that each backdating goes back, its estimates, and any notes."""
     panel, treated = analysis.sample.panel, analysis.schedule.treated
     entity = panel.entity[target.rows]
-    first = np.full(panel.n_entities, panel.n_periods)
-    last = np.full(panel.n_entities, -1)
-    np.minimum.at(first, panel.entity[treated], panel.time[treated])
-    np.maximum.at(last, entity, panel.time[target.rows])
-    length = last - first + 1
-    slack = _room_to_backdate(panel, first - length)
+    time = counted_periods(panel.time, analysis.estimator.steps)
+    first, length = _horizons(panel, time, treated, target.rows)
+    slack = _room_to_backdate(panel, time, first - length)
     possible = slack[entity] >= 0
     weights = panel.weighted(np.ones(len(treated)))[target.rows]
     totals = np.bincount(target.numbers, weights, count)
@@ -76,11 +88,11 @@ def _backdated_effects(
     effects = []
     for extra in extras:
         shift = np.where(is_moved, length + np.minimum(extra, slack), 0)
-        cells = panel.entity * panel.n_periods + panel.time
+        cells = panel.entity * (time.max() + 1) + time
         wanted = (cells - shift[panel.entity])[target.rows[possible]]
         rows = np.searchsorted(cells, wanted)
         is_observed = cells[rows] == wanted
-        hidden = treated | (is_moved[panel.entity] & (panel.time >= (first - shift)[panel.entity]))
+        hidden = treated | (is_moved[panel.entity] & (time >= (first - shift)[panel.entity]))
         contrast = contrast_of(
             analysis, Target(rows[is_observed], target.numbers[possible][is_observed]), hidden
         )
@@ -161,7 +173,7 @@ class TreatmentBounds(Savable):
     largest_backdated : float or pandas.Series
         The largest absolute effect of a backdated treatment, which is the bias at magnitude 1.
     backdated : pandas.Series or pandas.DataFrame
-        Each backdated effect, by the observed periods between its end and the true onset. An
+        Each backdated effect, by the periods from its end to the last row before the true onset. An
         entity with too few periods for that gap is moved back as far as it can be.
     cautions : list of Caution
         Those of the results that were called.

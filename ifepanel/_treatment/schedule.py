@@ -105,10 +105,15 @@ def _first_rows(entity: Array, treated: Array) -> Array:
     return np.where(begins[row] & ~is_first[row] & (entity[row] == entity), row, -1)
 
 
+def counted_periods(time: Array, steps: Array) -> Array:
+    """Number the rows' periods. In a regular calendar, those that the data lack count too."""
+    is_regular = np.mean(np.diff(steps) == 1) >= 0.6
+    return steps[time] if is_regular else time
+
+
 def _follows_a_gap(time: Array, steps: Array) -> Array:
     """Mask the sorted rows before which the entity misses a period, or a regular calendar does."""
-    is_regular = np.mean(np.diff(steps) == 1) >= 0.6
-    return np.diff(steps[time] if is_regular else time, prepend=0) > 1
+    return np.diff(counted_periods(time, steps), prepend=0) > 1
 
 
 def event_times(steps: Array, onset_steps: Array) -> Array:

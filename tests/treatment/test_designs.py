@@ -176,6 +176,17 @@ def test_bounds_widen_by_the_largest_backdated_effect(one):
         study(data[data.year > 1997]).fit().bounds()
 
 
+@pytest.mark.parametrize("firms", [[100], range(100, 125)])
+def test_periods_left_out_after_the_onset_count_in_the_backdated_horizon(one, firms):
+    data, formula = one[0], "y ~ 0 | firm + year"
+    att = study(data, formula).fit(reps=19)
+    whole = att.by("event", window=(3, 4), bins=[3]).bounds().backdated.iloc[:, 0]
+    thinned = study(data, formula, subset=~(data.firm.isin(firms) & data.year.between(2005, 2007)))
+    backdated = thinned.fit(reps=19).bounds().backdated
+    assert backdated.index.equals(whole.index)
+    assert_allclose(backdated, whole)
+
+
 def test_backdating_keeps_half_of_a_long_history():
     data = ife.datasets.simulate(20, 30, family="linear", n_factors=0, rng=0)
     data = data.rename(columns={"entity": "firm", "time": "year"})
