@@ -52,11 +52,25 @@ def pattern(
     return ax
 
 
-def _mark_onset(
-    ax: Axes, positions: Any, first: int, color: str = "0.6", label: str | None = "Treatment onset"
-) -> None:
+def _mark_onset(ax: Axes, positions: Any, first: int, elapsed: float, **style: Any) -> None:
+    """Draw a line just before the onset, which lies ``elapsed`` periods before ``first``."""
     before = positions[max(first - 1, 0)]
-    ax.axvline(before + (positions[first] - before) / 2, color=color, linewidth=0.8, label=label)
+    distance = (positions[first] - before) / 2
+    if first and not np.isnan(elapsed):
+        step = (positions[1:] - positions[:-1]).min()
+        distance = min((elapsed + 0.5) * step, positions[first] - before - step / 2)
+    style = {"color": "0.6", "linewidth": 0.8, "label": "Treatment onset"} | style
+    ax.axvline(positions[first] - distance, **style)
+
+
+def _shade_spells(ax: Axes, positions: Any, is_treated: Array) -> None:
+    """Shade the treated periods, if the treatment ends again."""
+    if (is_treated[:-1] & ~is_treated[1:]).any():
+        middles = positions[:-1] + (positions[1:] - positions[:-1]) / 2
+        edges = [positions[0], *middles, positions[-1]]
+        for count, period in enumerate(np.flatnonzero(is_treated)):
+            label = None if count else "Treated periods"
+            ax.axvspan(*edges[period : period + 2], facecolor="C1", alpha=0.12, label=label)
 
 
 def _show_counts(ax: Axes, positions: Any, counts: Array, units: str = "entities") -> None:
@@ -95,7 +109,6 @@ def _mark_few_entities(ax: Axes, positions: Any, counts: Array, units: str) -> N
 
 def paths(
     frame: pd.DataFrame,
-    onset: int | None,
     outcome: str,
     ax: Axes | None,
     *,
@@ -107,8 +120,10 @@ def paths(
     label = plain_text(outcome)
     ax.plot(positions, frame["Treated"].to_numpy(), color="black", label=plain_text(name, 30, 1))
     ax.plot(positions, frame["Counterfactual"].to_numpy(), "--", color="C0", label="Counterfactual")
-    if onset is not None:
-        _mark_onset(ax, positions, onset)
+    if (is_treated := frame.is_treated.to_numpy()).any():
+        first = int(is_treated.argmax())
+        _mark_onset(ax, positions, first, frame.event.iloc[first])
+        _shade_spells(ax, positions, is_treated)
     if "entities" in frame and frame.entities.nunique() > 1:
         _mark_few_entities(ax, positions, frame.entities.to_numpy(), units)
         _show_counts(ax, positions, frame.entities.to_numpy(), units)
@@ -238,12 +253,14 @@ def placebos(
     ax.plot([], [], color="0.78", linewidth=0.6, label="Placebos")
     if is_staggered:
         ax.locator_params(axis="x", integer=True)
-        _mark_onset(ax, np.array([-1, 0]), 1)
-    elif len(set(onsets)) == 1:
-        _mark_onset(ax, positions, onsets[0])
+        _mark_onset(ax, np.array([-1, 0]), 1, 0)
+    elif not np.isnan(event).any():
+        first = int(np.argmax(event[0] >= 0))
+        _mark_onset(ax, positions, first, event[0, first])
     else:  # some onset is unknown, so the clusters cannot be aligned
         for j, onset in enumerate(onsets):
-            _mark_onset(ax, positions, onset, f"C{j}", None if j else "First treated periods")
+            label = "" if j else "First treated period"
+            _mark_onset(ax, positions, onset, np.nan, color=f"C{j}", label=label)
     ax.axhline(0, color="0.4", linewidth=0.8, zorder=2)
     xlabel = "Periods since onset" if is_staggered else plain_text(treated.index.name)
     ax.set(xlabel=xlabel, ylabel=plain_text(f"Gap in {outcome}", 50))

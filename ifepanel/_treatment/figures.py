@@ -55,8 +55,8 @@ def effects(
 def counterfactual(analysis: Analysis, averages: Averages, entity: Any, ax: Axes | None) -> Axes:
     """Plot one entity's observed and imputed paths, or the averaged entities' mean paths."""
     if entity is not None:
-        paths, onset = entity_paths(analysis, entity)
-        return treatment_plots.paths(paths, onset, averages.outcome, ax, name=str(entity))
-    paths, onset = treated_paths(analysis, describe.treated_rows(analysis, averages.targets))
+        paths = entity_paths(analysis, entity)
+        return treatment_plots.paths(paths, averages.outcome, ax, name=str(entity))
+    paths = treated_paths(analysis, describe.treated_rows(analysis, averages.targets))
     units = "entities" if analysis.sample.panel.follows_entities else "clusters"
-    return treatment_plots.paths(paths, onset, averages.outcome, ax, units=units)
+    return treatment_plots.paths(paths, averages.outcome, ax, units=units)

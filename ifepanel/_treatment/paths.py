@@ -38,14 +38,14 @@ def _mean_paths(analysis: Analysis, rows: Array, places: Array) -> pd.DataFrame:
     sums = pd.DataFrame(columns).groupby(places[rows]).sum(min_count=1)
     paths = sums.iloc[:, :2].div(sums.weight, axis=0)
     paths["entities"] = pd.Series(analysis.followed_units[rows]).groupby(places[rows]).nunique()
+    schedule = analysis.schedule
+    paths["is_treated"] = pd.Series(schedule.treated[rows]).groupby(places[rows]).any()
+    paths["event"] = pd.Series(schedule.event[rows]).groupby(places[rows]).max()
     return paths
 
 
-def entity_paths(analysis: Analysis, entity: Any) -> tuple[pd.DataFrame, int | None]:
-    """Return one entity's paths by period, and the position of its first treated period.
-
-    In repeated cross sections, ``entity`` names a cluster.
-    """
+def entity_paths(analysis: Analysis, entity: Any) -> pd.DataFrame:
+    """Return one entity's paths by period. In repeated cross sections, it is a cluster."""
     sample, panel, labels = analysis.sample, analysis.sample.panel, analysis.followed_labels
     code = locate(labels, pd.Series([entity]))[0]
     if code < 0:
@@ -56,9 +56,7 @@ def entity_paths(analysis: Analysis, entity: Any) -> tuple[pd.DataFrame, int | N
             f"No row of {entity!r} can be imputed, so it has no counterfactual. See .not_imputed."
         )
     paths = _mean_paths(analysis, rows, panel.time).drop(columns="entities")
-    treated = np.isin(paths.index, panel.time[rows][analysis.schedule.treated[rows]])
-    onset = int(treated.argmax()) if treated.any() else None
-    return paths.set_axis(sample.periods.labels[paths.index]), onset
+    return paths.set_axis(sample.periods.labels[paths.index])
 
 
 def _composition_effect(
@@ -94,8 +92,8 @@ def _zero_if_undefined(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def treated_paths(analysis: Analysis, averaged: Array) -> tuple[pd.DataFrame, int | None]:
-    """Return the mean paths of the entities with ``averaged`` rows, and the onset's position.
+def treated_paths(analysis: Analysis, averaged: Array) -> pd.DataFrame:
+    """Return the mean paths of the entities with ``averaged`` rows.
 
     They are by period if all are treated in the same periods, and otherwise by event time.
     """
@@ -114,7 +112,7 @@ def treated_paths(analysis: Analysis, averaged: Array) -> tuple[pd.DataFrame, in
         for undated in undated_caution(analysis):
             warn(undated.message, DroppedRowsWarning)
     paths = _mean_paths(analysis, rows, places)
-    onset = int(np.searchsorted(paths.index, places[rows & schedule.treated].min()))
+    onset = int(paths.is_treated.to_numpy().argmax())
     if paths.entities.nunique() > 1:
         link, inverse = _unbounded_scale(panel.family)
         effect = _composition_effect(analysis, rows, places, paths, link)
@@ -127,4 +125,4 @@ def treated_paths(analysis: Analysis, averaged: Array) -> tuple[pd.DataFrame, in
         if by_period
         else pd.Index(paths.index.astype(int), name="Periods since onset")
     )
-    return paths.set_axis(labels), onset
+    return paths.set_axis(labels)

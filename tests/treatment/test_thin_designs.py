@@ -105,3 +105,25 @@ def test_one_cluster_of_repeated_cross_sections_can_be_drawn():
     observed = built.fit(groups="state", inference=None).plot("counterfactual", entity=3).lines[0]
     assert_allclose(observed.get_ydata(), data[data.state == 3].groupby("year").y.mean())
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("kind", ["counterfactual", "placebos"])
+@pytest.mark.parametrize("left_out", ["(firm == 0) & (year >= 8)", "year >= 8", "year >= 6"])
+def test_the_onset_is_drawn_at_its_date_if_the_periods_around_it_are_left_out(kind, left_out):
+    data = with_one_factor(8).assign(start=lambda d: d.firm.map({0: 8}))
+    kept = data[~(data.eval(left_out) & (data.year <= 10))]
+    ax = study(kept, "y ~ 0 | firm + year", onset="start").fit(inference=None).plot(kind)
+    (line,) = (line for line in ax.lines if line.get_label() == "Treatment onset")
+    assert line.get_xdata()[0] == 7.5
+    pyplot.close("all")
+
+
+def test_spells_that_end_are_shaded():
+    data = with_one_factor(4).assign(policy=lambda d: d.policy & d.year.isin([4, 5, 9]))
+    att = study(data, "y ~ 0 | firm + year").fit(inference=None)
+    assert [patch.get_x() for patch in att.plot("counterfactual", entity=0).patches] == [
+        3.5,
+        4.5,
+        8.5,
+    ]
+    pyplot.close("all")
