@@ -46,7 +46,7 @@ DESIGNS = {
         "linear, 60 x 18, lag 0.4 and 0.3",
         "linear, 100 x 20, lag 0.6 and 0.25, heteroskedastic",
     ],
-    "treatment": ["CPS", "Guns", "Cigar"],
+    "treatment": ["CPS", "PENN", "Guns", "Cigar"],
 }
 CELLS = [{"group": group, "design": name} for group, names in DESIGNS.items() for name in names]
 
