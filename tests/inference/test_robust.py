@@ -163,3 +163,16 @@ def test_trade_flows():
     assert_allclose(
         robust.bse, jackknife(formula, data, "poisson", "firm", lambda r: r.params), 1e-5
     )
+
+
+def test_the_notes_claim_no_correction_where_there_is_none():
+    data, draws = panel("linear"), {"reps": 39, "rng": 0}
+    two_way, factors = (
+        str(
+            fit(f"y ~ x | firm + year + factors({r})", data, "linear")
+            .bias_corrected("robust", **draws)
+            .summary()
+        )
+        for r in (0, 1)
+    )
+    assert "no bias correction" in two_way and "no bias correction" not in factors

@@ -92,6 +92,9 @@ def by_formula(
         )
     bias = AnalyticalBias(linearization, sample.steps, bandwidth, empirical=not panel.family.binary)
     coefficient_bias = bias.of_coefficients()
+    std_errors = np.sqrt(refitter.dispersion * np.diag(linearization.inverse_information))
+    if is_unbiased := not (np.abs(coefficient_bias) > 1e-6 * std_errors).any():
+        description = "The coefficients of this model need no bias correction"
     sums, response = sums_at(effects, panel, linearization.index, estimate)
     if effects:  # their first-order response to the coefficients is part of their bias
         _, influence, direct = expand_sums(effects, linearization, bias)
@@ -110,6 +113,7 @@ def by_formula(
         transform=np.eye(len(estimate)),
         estimated_bias=coefficient_bias,
         bias_se_fraction=ROBUST.bias_se_fraction,
+        is_unbiased=is_unbiased,
         description=f"{description}.",
         cautions=cautions,
     )
@@ -211,10 +215,12 @@ def _method_note(fitted: Fitted, debiased: Debiased, clusters: Covariance, reps:
     std_errors += ")"
     if debiased.spread is not None:
         std_errors += " or, where larger, on the standard deviation of the draws"
-    std_errors += (
-        ". To allow for estimation error in the correction, the square of "
-        f"{debiased.bias_se_fraction:.0%} of the correction is added to the variance."
-    )
+    std_errors += "."
+    if not debiased.is_unbiased:
+        std_errors += (
+            " To allow for estimation error in the correction, the square of "
+            f"{debiased.bias_se_fraction:.0%} of the correction is added to the variance."
+        )
     intervals = (
         f"Confidence intervals use the t distribution with {n_clusters - 1} degrees of freedom."
     )
@@ -250,7 +256,9 @@ def _estimate(fitted: Fitted, plan: Plan, workers: Workers, custom: Custom | Non
         for way in zip(clusters.groups, clusters.separated_weights, strict=True)
     )
     cov, cov_of_sums = covariances(np.asarray(jackknife), debiased, effects)
-    if fitted.selection and fitted.selection.path:
+    notes = [_method_note(fitted, debiased, clusters, plan.reps)]
+    if fitted.selection and fitted.selection.path and fitted.selection.path.selection_shift.any():
+        notes.append("The variance includes a term for the choice of the number of factors.")
         selection_shift = np.outer(
             fitted.selection.path.selection_shift, fitted.selection.path.selection_shift
         )
@@ -279,7 +287,7 @@ def _estimate(fitted: Fitted, plan: Plan, workers: Workers, custom: Custom | Non
         "n_failed": debiased.n_failed,
         "df": n_clusters - 1,
         "facts": facts,
-        "notes": [_method_note(fitted, debiased, clusters, plan.reps)],
+        "notes": notes,
         "cautions": cautions,
         "details": _details(debiased),
     }

@@ -22,7 +22,7 @@ class Debiased:
     those refits to changes in the corrected coefficients, and ``response`` maps the latter to the
     sums. ``spread`` is the standard deviation of the bootstrap draws, and ``density_ratio`` the
     correction of the mean density. ``estimated_bias`` is what was subtracted, of which
-    ``bias_se_fraction`` counts as a standard error.
+    ``bias_se_fraction`` counts as a standard error. With ``is_unbiased``, nothing was.
     """
 
     method: str
@@ -36,6 +36,7 @@ class Debiased:
     bias_se_fraction: float
     description: str
     spread: Array | None = None
+    is_unbiased: bool = False
     density_ratio: float = 1.0
     n_failed: int = 0
     binding_slope: float | None = None
