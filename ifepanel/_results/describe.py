@@ -15,7 +15,9 @@ from ifepanel._selection.comparison import sign_reversal
 
 def title(fitted: Fitted, subject: str) -> str:
     family = comparison_facts(fitted, fitted.coefficients)["Family"]
-    model = f"{family.capitalize()} model with interactive fixed effects"
+    model = f"{family.capitalize()} panel model"
+    if fitted.settings.rank:
+        model = f"{family.capitalize()} model with interactive fixed effects"
     return model + (": average partial effects" if subject == "effect" else "")
 
 
@@ -115,12 +117,12 @@ def about_the_rows(sample: Sample) -> list[str]:
         "predicted perfectly (separated) by the additive effects": counts.separated,
     }
     if dropped := [f"{count} {reason}" for reason, count in reasons.items() if count]:
-        lines.append(f"Observations dropped: {', '.join(dropped)}.")
+        lines.append(f"Observations left out of the fit: {', '.join(dropped)}.")
     for dimension in (sample.entities, sample.periods):
         if len(dimension.separated):
             lines.append(
                 f"The fixed effects predict the outcome of {dimension.name} "
-                f"{listed(dimension.separated)} perfectly, so those observations are dropped."
+                f"{listed(dimension.separated)} perfectly."
             )
         # An entity that is observed once cannot vary.
         if len(dimension.constant) and (

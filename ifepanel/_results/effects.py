@@ -81,8 +81,7 @@ class APEResults(Estimates):
             notes.insert(0, f"Estimates are average {_SCALES[str(scale)]} ({scale}).")
         if fitted.sample.counts.separated and includes_separated_rows(self._custom):
             notes.append(
-                "Perfectly predicted observations are included in the averages, with an effect of "
-                "zero."
+                "Perfectly predicted observations count in the averages, with an effect of zero."
             )
         if self._custom is None or scale:
             skipped = list(fitted.cache.skipped_effects.items())

@@ -89,7 +89,11 @@ class FactorSelection(Storable):
         return (self._selection,)
 
     def summary_frame(self) -> pd.DataFrame:
-        """Return the statistics behind the choice, by factor or by number of factors."""
+        """Return the statistics behind the choice, by factor or by number of factors.
+
+        For the robust method, ``leftover`` is the summary's "Residual factor", and ``persistence``
+        its "Autocorrelation".
+        """
         if self._selection.method == "ratio":
             return pd.concat([self.singular_values, self.ratios], axis=1)
         return pd.DataFrame(self._selection.figures).rename_axis("n_factors")

@@ -252,10 +252,11 @@ class TreatmentBounds(Savable):
             "Largest backdated effect": self._bias,
             "Breakdown magnitude": np.atleast_1d(self.breakdown),
         }
+        n_backdated = int((~np.isnan(self._figures["backdated"])).any(axis=1).sum())
         note = (
             f"Each {100 * (1 - self._alpha):g}% confidence interval is widened at both ends by the "
             "magnitude times the largest absolute effect among "
-            f"{counted(len(self._figures['extras']), 'backdated treatment')}. The breakdown "
+            f"{counted(n_backdated, 'backdated treatment')}. The breakdown "
             "magnitude is the least at which it includes zero."
         )
         tables = [

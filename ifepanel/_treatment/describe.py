@@ -141,7 +141,7 @@ def notes(analysis: Analysis, rows: Array) -> list[str]:
     sample, panel = analysis.sample, analysis.sample.panel
     weights = " and ".join(filter(None, [sample.weights, sample.trials]))
     lines = [
-        f"An effect is the mean of {sample.scaled_outcome_name} less "
+        f"An effect is the mean difference between {sample.scaled_outcome_name} and "
         f"its counterfactual{f', weighted by {weights}' if weights else ''}. There are "
         f"{counted(int(rows.sum()), 'treated observation')}, in {sample.entities.name} "
         f"{listed(sample.entities.labels[ever(panel.entity, rows)])}.",

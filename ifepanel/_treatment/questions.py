@@ -103,10 +103,12 @@ def _variable_groups(
         what in sample.rows.data or (source is not None and has(source, what))
     ):
         parts = [part.strip() for part in what.split("^")]
-    codes, labels = zip(
-        *(encode(values_in_rows(sample, source, part, "grouping variable")) for part in parts),
-        strict=True,
-    )
+    try:
+        columns = [values_in_rows(sample, source, part, "grouping variable") for part in parts]
+    except ValueError as error:
+        built_in = "The built-in groupings are 'event', 'cohort', 'time' and 'entity'."
+        raise ValueError(f"{error} {built_in}") from None
+    codes, labels = zip(*map(encode, columns), strict=True)
     if lacking := np.count_nonzero((np.min(codes, axis=0) < 0) & treated):
         name = what if isinstance(what, str) else "The grouping variable"
         raise ValueError(f"{name!r} is missing in {lacking:,} treated rows. Fill it in.")

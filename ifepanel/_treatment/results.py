@@ -110,9 +110,10 @@ class TreatmentResults(Reported):
         )
 
     def _comparison_facts(self) -> dict[str, str]:
-        kind = self._averages.kind
+        kind, by = self._averages.kind, self._averages.by
+        effects = f"effects by {by}" if by else "effects"
         facts = {
-            "Estimates": kind if kind in ("cumulative", "derived", "covariates") else "effects",
+            "Estimates": kind if kind in ("cumulative", "derived", "covariates") else effects,
             "Outcome": self._averages.outcome,
             "Covariance": self.inference,
             **self._estimate.facts,

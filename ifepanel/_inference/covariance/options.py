@@ -160,7 +160,7 @@ def read_covariance(
         accepted = f"only the options {listed(_KINDS[kind])}" if _KINDS[kind] else "no options"
         raise ValueError(
             f"cov_type={kind!r} accepts {accepted} (as the dict cov_kwds in fit); got "
-            f"{listed(keywords) if keywords else keywords!r}."
+            f"{listed(keywords) if isinstance(keywords, Mapping) else repr(keywords)}."
         )
     if groups is not None and ("groups" not in _KINDS[kind] or "groups" in keywords):
         raise ValueError(
