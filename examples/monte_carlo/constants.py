@@ -35,7 +35,7 @@ VARIANTS: dict[str, dict[str, list[Any]]] = {
         "robust.slope_range": [(1.0, 1.0), (0.01, 100.0)],
     },
     "static": {"selection.evidence": [1.5, 5.0], "selection.move": [0.5, np.inf]},
-    "dynamic": {"selection.lag_move": [1.0, np.inf], "selection.weak_factor_share": [0.0, 0.6]},
+    "dynamic": {"selection.weak_factor_share": [0.0, 0.6]},
     "treatment": {"treatment.blended": [1, 28], "treatment.equal_share": [0.02, 1.0]},
 }
 DESIGNS = {

@@ -26,11 +26,10 @@ class SelectionConstants:
     # Prewhitening removes an autocorrelation of at most this.
     largest_autocorrelation: float = 0.95
     # Another factor is added if it changes a coefficient by this many standard errors. The other
-    # thresholds are for dynamic models: a lag's corrected coefficient is noisier, binary residuals
-    # reveal a factor less clearly, and the change from two more factors is checked too. Evidence:
-    # "recommended", "dynamic" and "constants".
+    # thresholds are for dynamic models: binary residuals reveal a factor less clearly, and the
+    # change from two more factors is checked too. Evidence: "recommended", "dynamic" and
+    # "constants".
     move: float = 1.0
-    lag_move: float = 2.0
     binary_move: float = 0.75
     double_move: float = 1.5
     # A weak factor is fitted only in part. So in a dynamic model a share of the change that it

@@ -4,7 +4,8 @@ For R = 0, 1, 2, ... the rule stops at the first R at which
 
 1. the largest singular value of the prewhitened residuals is not clearly larger than after random
    sign flips, and
-2. one more factor changes no coefficient by more than a threshold, in standard errors.
+2. one more factor changes no exogenous regressor's coefficient by more than a threshold, in
+   standard errors.
 
 Too few factors bias the coefficients as omitted variables do. With strictly exogenous regressors
 one too many costs only precision (Moon and Weidner 2015). With a lagged outcome it also adds a
@@ -91,11 +92,13 @@ class _Rule:
         threshold = SELECTION.binary_evidence if is_later_binary else SELECTION.evidence
         return self.evidence[rank] / threshold
 
-    def _change(self, rank: int, other: int, thresholds: Array | float) -> float:
-        if other > self.candidates.max_rank:
+    def _change(self, rank: int, other: int, threshold: float) -> float:
+        """Leave the lags out: a superfluous factor changes them even after the correction."""
+        is_exogenous = ~self.candidates.sample.feedback_columns
+        if other > self.candidates.max_rank or not is_exogenous.any():
             return 0.0
         changes = self.candidates.in_standard_errors(self.candidates.change(rank, other), other)
-        return float((changes / thresholds).max(initial=0.0))
+        return float(changes[is_exogenous].max() / threshold)
 
     def next_change(self, rank: int) -> float:
         """Return the largest change that more factors cause, as a multiple of its threshold."""
@@ -107,18 +110,11 @@ class _Rule:
         ranks = range(rank, min(rank + 1, self.candidates.max_rank) + 1)
         if all(self.residual_factor(r) < 0 for r in ranks):
             return 0.0
-        of_lags, of_others = SELECTION.lag_move, SELECTION.move
-        # A superfluous factor changes a binary lag's coefficient even after the correction.
-        if self.family.binary:
-            of_lags, of_others = np.inf, SELECTION.binary_move
-        is_lag = self.candidates.sample.feedback_columns
-        change = self._change(rank, rank + 1, np.where(is_lag, of_lags, of_others))
-        if change > 1 or is_lag.all():
+        threshold = SELECTION.binary_move if self.family.binary else SELECTION.move
+        if (change := self._change(rank, rank + 1, threshold)) > 1:
             return change
         # Factors of equal strength can hide each other, so that each alone changes little.
-        return max(
-            change, self._change(rank, rank + 2, np.where(is_lag, np.inf, SELECTION.double_move))
-        )
+        return max(change, self._change(rank, rank + 2, SELECTION.double_move))
 
     def is_enough(self, rank: int) -> bool:
         # Several factors of equal strength can hide each other, so the next fit is tested too.
