@@ -133,6 +133,34 @@ def diagnosis(runs: pd.DataFrame) -> pd.DataFrame:
     return table.rename_axis("check").reset_index()
 
 
+def _span(ratios: pd.Series) -> str:
+    low, high = f"{ratios.min():.2f}", f"{ratios.max():.2f}"
+    return low if low == high else f"{low} to {high}"
+
+
+def constants(runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Compare each variant with the default, over a group's designs and coefficients."""
+    made = {}
+    for group, of_group in runs.groupby("group"):
+        is_share = of_group.parameter == "differs"
+        changed = of_group[is_share].groupby("method").bias.mean()
+        variants = of_group[~is_share].set_index(["design", "parameter"])
+        default = variants[variants.method == "default"]
+        rows = [
+            {
+                "Variant": str(method).split(".", 1)[-1] + failures(variant.failed).max(),
+                "Coverage": f"{variant.coverage.mean():.3f}",
+                "Worst": f"{variant.coverage.min():.3f}",
+                "Length": _span(variant.median_length / default.median_length),
+                "RMSE": _span(variant.rmse / default.rmse),
+                "Changed": f"{changed.get(method, 0):.1%}",
+            }
+            for method, variant in variants.groupby("method", sort=False)
+        ]
+        made[f"constants-{group}"] = pd.DataFrame(rows)
+    return made
+
+
 def tables(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     placebos = pd.concat([runs["baselines"], runs["placebo"]], ignore_index=True)
     dependent, extended = (
@@ -169,6 +197,7 @@ def tables(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
             text(weak.bias) + " / " + text(weak.coverage) + " / " + text(weak.length),
         ),
         **dynamic_evidence.tables(runs["dynamic"]),
+        **constants(runs["constants"]),
         "optima": optima(runs["optima"]),
         "test": factor_test(runs["test"]),
         "diagnosis": diagnosis(runs["diagnosis"]),
