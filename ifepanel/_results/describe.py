@@ -124,10 +124,8 @@ def about_the_rows(sample: Sample) -> list[str]:
                 f"The fixed effects predict the outcome of {dimension.name} "
                 f"{listed(dimension.separated)} perfectly."
             )
-        # An entity that is observed once cannot vary.
-        if len(dimension.constant) and (
-            dimension is sample.periods or sample.panel.follows_entities
-        ):
+        # In repeated cross sections each entity is observed once, and cannot vary.
+        if len(dimension.constant) and counts.used > len(dimension.labels):
             lines.append(
                 f"The outcome never varies in {dimension.name} {listed(dimension.constant)}; "
                 "those observations are kept."
