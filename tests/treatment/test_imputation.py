@@ -157,7 +157,7 @@ def test_an_entity_that_never_varied_keeps_that_outcome(family, value, factors):
     data.loc[(data.firm == 100) & (data.policy == 0), "y"] = value
     att = study(data, f"{FORMULA} + factors({factors})", family=family).fit(inference=None)
     assert (att.counterfactual[data.firm == 100] == value).all() and not att.not_imputed
-    assert "never varies" in " ".join(str(att.summary()).split())
+    assert "outcome perfectly" in " ".join(str(att.summary()).split())
 
 
 def test_the_cross_validation_table_gives_the_weights_that_the_manual_states():
