@@ -59,8 +59,8 @@ def _mark_onset(ax: Axes, positions: Any, first: int, elapsed: float, **style: A
     if first and not np.isnan(elapsed):
         step = (positions[1:] - positions[:-1]).min()
         distance = min((elapsed + 0.5) * step, positions[first] - before - step / 2)
-    style = {"color": "0.6", "linewidth": 0.8, "label": "Treatment onset"} | style
-    ax.axvline(positions[first] - distance, **style)
+    usual: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "label": "Treatment onset"}
+    ax.axvline(positions[first] - distance, **usual | style)
 
 
 def _shade_spells(ax: Axes, positions: Any, is_treated: Array) -> None:

@@ -149,7 +149,7 @@ def notes(analysis: Analysis, rows: Array) -> list[str]:
         "Confidence intervals do not allow for selection on factors that are too weak, or too new, "
         "to be fitted; see bounds().",
     ]
-    if certain := np.count_nonzero(rows & at_limits(panel, ~analysis.schedule.treated)[0]):
+    if certain := int(np.sum(rows & at_limits(panel, ~analysis.schedule.treated)[0])):
         lines.append(
             f"In {counted(certain, 'treated observation')}, a fixed effect predicts the untreated "
             "outcome perfectly. They are kept, with that outcome as their counterfactual."
