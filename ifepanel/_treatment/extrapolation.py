@@ -87,6 +87,7 @@ def _compare_models(
     columns = ["number", "ratio", "changed", "changed_in_treated"]
     return (
         pd.DataFrame(records, columns=columns)
+        .astype(dict.fromkeys(columns[1:], float))  # there may be no records
         .groupby("number")
         .median()
         .reindex(range(len(wanted)))

@@ -1,6 +1,9 @@
 """Designs in which the controls identify little, or show no noise."""
 
+import zlib
+
 import numpy as np
+import oracle
 import pandas as pd
 import pytest
 from helpers import cautioned, ignoring
@@ -127,3 +130,11 @@ def test_spells_that_end_are_shaded():
         8.5,
     ]
     pyplot.close("all")
+
+
+@ignoring(ife.IFEWarning)
+def test_subgroups_of_cross_sections_whose_placebos_average_no_row():
+    key = zlib.crc32(repr([("designs", "random")]).encode())  # a design of the study "oracle"
+    rng = np.random.default_rng([0, 22, key, 943])
+    records = oracle.compare(oracle.draw_design(rng), rng, reps=39, n_requests=4)
+    assert "subgroup" in set(records.request) and records.error.abs().max() < 1e-6
