@@ -133,8 +133,9 @@ def test_spells_that_end_are_shaded():
 
 
 @ignoring(ife.IFEWarning)
-def test_subgroups_of_cross_sections_whose_placebos_average_no_row():
+def test_groups_of_cross_sections_whose_placebos_average_no_row():
     key = zlib.crc32(repr([("designs", "random")]).encode())  # a design of the study "oracle"
     rng = np.random.default_rng([0, 22, key, 943])
     records = oracle.compare(oracle.draw_design(rng), rng, reps=39, n_requests=4)
-    assert "subgroup" in set(records.request) and records.error.abs().max() < 1e-6
+    assert records.request.nunique() == 4 and records.error.abs().max() < 1e-6
+    assert (records.warned | (records.se > 0)).all()
