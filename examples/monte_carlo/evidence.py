@@ -90,6 +90,26 @@ def policies(runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
     }
 
 
+def oracle(runs: pd.DataFrame) -> pd.DataFrame:
+    """Give a row to each kind of estimate. A figure's mean is its ``bias`` from zero."""
+    runs = runs[runs.parameter != "raised"]
+    runs = pd.concat([runs, runs.assign(method="**All**")]).assign(
+        total=lambda rows: rows.bias * rows.replications
+    )
+    sums = runs.groupby(["method", "parameter"])[["total", "replications"]].sum()
+    means = (sums.total / sums.replications).unstack()
+    table = {
+        "Estimates": sums.replications.unstack().warned.astype(int),
+        "Mean ratio": means.ratio.map("{:.2f}".format),
+        "Within 0.8 to 1.5": means["ratio is accepted"].map("{:.1%}".format),
+        "Rejected": means.rejected.map("{:.1%}".format),
+        "Warned": percent(means.warned),
+        "Warned with 20 controls": means["warned with many controls"].map("{:.1%}".format),
+    }
+    order = sorted(means.index, key=lambda kind: (kind == "**All**", kind))
+    return pd.DataFrame(table).reindex(order).rename_axis("Kind").reset_index()
+
+
 def optima(runs: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for held_out, fits in runs.groupby("held_out"):
@@ -190,6 +210,7 @@ def tables(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         ),
         "synthetic-did": synthetic_did(runs["synthetic-did"]),
         "bounds": bounds(runs["synthetic-did"]),
+        "oracle": oracle(runs["oracle"]),
         **policies(runs["policies"]),
         "weak": by_method(
             weak,
