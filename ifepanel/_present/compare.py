@@ -19,7 +19,6 @@ from ifepanel._present.table import Number, Table, number_format
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BOOTSTRAPS = ("bootstrap-mean", "bootstrap-median")
 _FACTS = [
     "Estimates", "Outcome", "Family", "Observations", "Entities (N)", "Periods (T)", "Weights",
     "Trials", "Treatment", "Treated entities", "Treated rows",
@@ -217,7 +216,7 @@ def compare(
         notes = [f"{100 * (1 - alpha):g}% confidence intervals are shown below the estimates."]
     if levels:
         notes[0] += " " + ", ".join(f"{'*' * (k + 1)} p<{p:g}" for k, p in enumerate(levels)) + "."
-        if any(getattr(result, "correction", None) in _BOOTSTRAPS for result in columns.values()):
+        if any(getattr(result, "cov_type", None) == "bootstrap" for result in columns.values()):
             notes.append(
                 "In bootstrap columns, significance stars are based on the bootstrap confidence "
                 "intervals."
