@@ -23,7 +23,7 @@ class CopulaConstants:
     late_entry_share: float = 0.25
     # A dynamic model's draws get point masses at the outcome's bounds if the data have more
     # outcomes there by this many standard errors. They are fitted in this many steps of this many
-    # draws, and have at most this probability. Evidence: "dynamic", with excess zeros.
+    # draws, and have at most this probability. Evidence: the tests of dynamic models.
     point_mass_evidence: float = 3.0
     point_mass_steps: int = 8
     point_mass_draws: int = 10

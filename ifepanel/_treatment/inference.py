@@ -95,7 +95,10 @@ def _jackknife(
         note += " They include the disagreement among the averaged fits."
     if analysis.sample.panel.family.bounded and decomposer.working.is_panel:
         cov += (bias := analysis.cached("bias", lambda: _imputation_bias(analysis))) ** 2
-        note += f" The squared mean imputation error of held-out controls, {bias:.2g}, is added."
+        note += (
+            f" Held-out controls are imputed with a mean error of {bias:.2g}, whose square is "
+            "added to the variance."
+        )
     return cov, note
 
 

@@ -22,7 +22,8 @@ class Debiased:
     those refits to changes in the corrected coefficients, and ``response`` maps the latter to the
     sums. ``spread`` is the standard deviation of the bootstrap draws, and ``density_ratio`` the
     correction of the mean density. ``estimated_bias`` is what was subtracted, of which
-    ``bias_se_fraction`` counts as a standard error. With ``is_unbiased``, nothing was.
+    ``bias_se_fraction`` counts as a standard error. ``is_unbiased`` says that the coefficients
+    needed no correction.
     """
 
     method: str
