@@ -41,7 +41,7 @@ def _plain_fit(imputer: Imputer, hidden: Array, names: list[str]) -> Imputed:
         theta, theta.index(panel), solution.penalty, None, solution.converged or is_perfect
     )
     if estimator.two_stages:
-        second_stage = imputer.used & ~np.isnan(fit.mean) & ever(panel.entity, hidden)[panel.entity]
+        second_stage = imputer.used & ~np.isnan(fit.mean) & imputer.in_second_stage
         known = identified_in_two_stages(panel, theta, refitted.used, second_stage)
     else:
         known = identified(panel, theta, refitted.used)

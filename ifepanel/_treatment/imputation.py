@@ -17,9 +17,7 @@ from ifepanel._optimize.tangent import effect_blocks
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._treatment.constants import TREATMENT
-from ifepanel._treatment.identification import (
-    at_limits,
-)
+from ifepanel._treatment.identification import at_limits
 from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.second_stage import second_stage
 
@@ -117,8 +115,8 @@ class Imputer:
         self.is_separated, self._limits = at_limits(panel, ~hidden)
         self.used = self.shared = ~hidden & ~self.is_separated
         if self.estimator.two_stages:
-            self._in_second_stage = ever(panel.entity, hidden)[panel.entity]
-            self.shared = panel.varying_rows(panel.y, self.used & ~self._in_second_stage)
+            self.in_second_stage = ever(panel.entity, hidden)[panel.entity]
+            self.shared = panel.varying_rows(panel.y, self.used & ~self.in_second_stage)
         self._supported = self._have_enough_rows()
         self._is_loaded = False
 
@@ -156,7 +154,7 @@ class Imputer:
         panel = self.panel
         if self.estimator.two_stages:
             y = np.where(self.used & self._supported, panel.y, np.nan)
-            complete, second_converged = second_stage(panel, theta, y, self._in_second_stage)
+            complete, second_converged = second_stage(panel, theta, y, self.in_second_stage)
             index = complete.index(panel)
             converged = converged and second_converged
         index = panel.family.capped_index(index, panel.y)

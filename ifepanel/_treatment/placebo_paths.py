@@ -114,8 +114,7 @@ def find_placebo_paths(analysis: Analysis, workers: Workers) -> PlaceboPaths:
         warn_not_converged(
             f"{converged.count(False)} placebo fits did not converge; their last iterates are used."
         )
-    labels = inference.cluster_labels
-    labels = pd.RangeIndex(clusters.max() + 1) if labels is None else labels
+    labels = inference.labels
     members = [exposed & (clusters == cluster) for cluster in treated]
     arrays = {
         "treated": np.array(

@@ -106,6 +106,8 @@ def _variable_groups(
     try:
         columns = [values_in_rows(sample, source, part, "grouping variable") for part in parts]
     except ValueError as error:
+        if not isinstance(what, str):
+            raise
         built_in = "The built-in groupings are 'event', 'cohort', 'time' and 'entity'."
         raise ValueError(f"{error} {built_in}") from None
     codes, labels = zip(*map(encode, columns), strict=True)

@@ -33,6 +33,13 @@ class Inference:
     seed: int
     cluster_labels: pd.Index | None = None
 
+    @property
+    def labels(self) -> pd.Index:
+        """The clusters' labels. Results saved before version 0.4 have none, and number them."""
+        if self.cluster_labels is None:
+            return pd.RangeIndex(self.clusters.max() + 1)
+        return self.cluster_labels
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -76,11 +83,8 @@ class Analysis:
 
     @property
     def followed_labels(self) -> pd.Index:
-        """The labels of the ``followed_units``; older saved results number their clusters."""
-        if self.sample.panel.follows_entities:
-            return self.sample.entities.labels
-        labels = self.inference.cluster_labels
-        return pd.RangeIndex(self.inference.clusters.max() + 1) if labels is None else labels
+        sample = self.sample
+        return sample.entities.labels if sample.panel.follows_entities else self.inference.labels
 
     def cached(self, key: Any, compute: Callable[[], Any]) -> Any:
         if key not in self.cache:
