@@ -212,9 +212,10 @@ def _detect_feedback(request: Request, rows: Rows, calendar: Calendar | None) ->
         if values.size == len(values) and name in request.factors
     }
     variables = {name: rows.data[name].iloc[order] for name in names}
-    rules = find_feedback(panel, times, request.lags, request.outcome, variables, terms)
+    groups = {name: rows.data[name].iloc[order] for name in request.groups}
+    rules = find_feedback(panel, times, request.lags, request.outcome, variables, terms, groups)
     if calendar is None and not rules:  # the rows need not be in the order of time either
-        return find_unordered_feedback(panel, variables)
+        return find_unordered_feedback(panel, variables | groups)
     return rules
 
 

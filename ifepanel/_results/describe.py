@@ -180,7 +180,7 @@ def notes(fitted: Fitted, estimate: Estimate) -> list[str]:
         rule.variable for rule in fitted.sample.feedback if rule.variable not in written
     ]:
         lines.append(
-            "Regressors found to be functions of the outcome in other periods are not treated as "
+            "Variables found to be functions of the outcome in other periods are not treated as "
             f"strictly exogenous: {listed(detected)}."
         )
     return lines + about_the_rows(fitted.sample)

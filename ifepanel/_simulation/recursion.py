@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._arrays import Array
+from ifepanel._input.data.ids import values_or_codes
 from ifepanel._input.design.changes import Change, LaggedOutcomes
 from ifepanel._input.feedback.rules import (
     INTERPOLATED,
@@ -98,7 +99,8 @@ class LaggedVariable:
             )
             self.multiplier = self.multiplier if by_group is None else by_group[origin]
         elif rule.multiplier:
-            self.multiplier = sample.rows.variable(rule.multiplier)[origin] + rule.multiplier_shift
+            multiplier = values_or_codes(sample.rows.data[rule.multiplier])
+            self.multiplier = multiplier[origin] + rule.multiplier_shift
         if self.n_pairs:
             self.remainder = self._remainder(panel, origin, observed[origin])
             median = np.full(n, np.quantile(panel.y[self.pairs[0]], 0.5, method="lower"))
@@ -243,11 +245,13 @@ def recursion_of(
     unsupported += [
         term.name for term in sample.offsets_and_slope_variables if set(term.variables) & set(names)
     ]
+    unsupported += [name for effect in sample.effects for name in effect.groups if name in names]
     if unsupported:
         raise CannotSimulate(
-            f"The bootstrap cannot simulate {listed(unsupported)}, which depends on the outcome "
-            "but is not a regressor that is a known function of its lags. Write it as a function "
-            f"of lag({sample.outcome.name}, k), or store the outcome as a separate column."
+            f"The bootstrap cannot simulate {listed(dict.fromkeys(unsupported))}, which depends on "
+            "the outcome but is not a regressor that is a known function of its lags. Write it "
+            f"before the bar, as a function of lag({sample.outcome.name}, k), or store the outcome "
+            "as a separate column."
         )
     times = clocks(panel, calendar, sample.rows.ordinals)
     clocks_used = {rule.clock for rule in sample.feedback}

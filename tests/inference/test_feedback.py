@@ -410,3 +410,53 @@ def test_a_step_in_the_highest_trending_entity_is_no_lag():
     data["y"] += 10 * (data.year - 1990) * (data.firm == 100)
     data["step"] = 1 * ((data.firm == 100) & (data.year >= 2005))
     assert not model("y ~ step | firm + year", data, "linear")._sample.feedback
+
+
+def dynamic_counts():
+    rng = np.random.default_rng(0)
+    data = panel("poisson", 200, 12)
+    y, level = np.zeros((200, 12)), rng.uniform(-0.5, 1, 200)
+    for t in range(12):
+        y[:, t] = rng.poisson(np.exp(level + 0.5 * np.log1p(y[:, t - 1])))
+    data = data.assign(y=y.ravel())
+    data = data.assign(last=lagged(data), second=lagged(data, k=2)).dropna()
+    names = ["very low", "low", "middle", "high", "very high"]
+    return data.assign(
+        band=np.array(names)[np.searchsorted([1, 2, 4, 7], data["last"])],
+        cell=data.groupby(["year", "last"]).ngroup(),
+        job=rng.choice(names, len(data)),
+        spell=data.index // 2,
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "name"),
+    [
+        ("x | firm + year + last", "last"),
+        ("x | firm + year^second", "second"),
+        ("x | firm + year + band", "band"),
+        ("x | firm + cell", "cell"),
+        ("x + band | firm + year", "band"),
+        ("x:last | firm + year + last", "last"),
+    ],
+)
+def test_a_lag_that_is_absorbed_or_labelled_gets_a_warning(terms, name):
+    with ignoring():
+        res = fit(f"y ~ {terms}", dynamic_counts(), "poisson")
+    with only_cautioned("feedback", f"cannot simulate {name!r}"):
+        corrected = res.bias_corrected("robust", **DRAWS)
+    assert corrected.correction_details["method"] == "formula"
+
+
+@pytest.mark.parametrize("effects", ["firm + year + job", "spell + year"])
+def test_other_effects_that_change_over_time_are_no_lags(effects):
+    with ignoring():
+        assert not model(f"y ~ x | {effects}", dynamic_counts(), "poisson")._sample.dynamic
+
+
+def test_a_built_interaction_with_a_text_variable_is_simulated_like_its_formula():
+    data = autoregression(60, 12, 0.5)
+    data = data.assign(kind=np.where(data.d > 0, "yes", "no"), built=data.level * data.d)
+    actual = robust("y ~ level + kind + built", data)
+    expected = robust("y ~ lag(y) + d + I(lag(y) * d)", data)
+    assert_allclose(actual.params[["level", "built"]], expected.params.iloc[[0, 2]], rtol=1e-5)

@@ -38,6 +38,11 @@ def as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
     return pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
 
 
+def values_or_codes(column: pd.Series) -> Array:
+    """Return a column as floats: its values if it is numeric, and otherwise its labels' codes."""
+    return column.to_numpy(float) if is_numeric(column) else 1.0 * encode(column)[0]
+
+
 def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     """Return integer codes (-1 for missing) and the sorted labels that occur.
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ifepanel._arrays import Array
+from ifepanel._arrays import Array, is_nested
 from ifepanel._input.data.columns import Columns, is_numeric
-from ifepanel._input.data.ids import encode
+from ifepanel._input.data.ids import encode, values_or_codes
 from ifepanel._input.feedback.filters import (
     FILTER_LINKS,
     find_filters,
@@ -35,6 +35,7 @@ from ifepanel._input.feedback.rules import (
 )
 from ifepanel._input.feedback.single_lags import (
     functions_of_one_outcome,
+    labels_of_the_last_outcome,
 )
 from ifepanel._input.formula.expressions import Expression, Lag
 from ifepanel._panel import Panel
@@ -108,6 +109,31 @@ def _detect_from_values(
     return rules
 
 
+def _as_numbers(data: Columns) -> dict[str, Array]:
+    values = {name: values_or_codes(column) for name, column in data.items()}
+    return {name: column for name, column in values.items() if np.isfinite(column).all()}
+
+
+def _detect_in_labels(
+    histories: list[History], data: Columns, groups: Columns, known: Mapping[str, Feedback]
+) -> dict[str, Feedback]:
+    """Search the fixed effects' groups and the categorical regressors. Neither is simulated."""
+    panel = histories[0].panel
+    categorical = {name: column for name, column in data.items() if not is_numeric(column)}
+    labels = {}
+    for name, column in {**categorical, **groups}.items():
+        codes = encode(column)[0] + 1  # a missing value is a label too
+        is_fixed = is_nested(panel.entity, codes) or is_nested(panel.time, codes)
+        if not (is_fixed or name in known):
+            labels[name] = codes
+    unsearched = _as_numbers({name: groups[name] for name in labels if name not in data})
+    rules = _detect_from_values(histories, unsearched, {}, [])
+    for history in histories if labels else []:
+        for rule in labels_of_the_last_outcome(history, labels):
+            rules.setdefault(rule.variable, rule)
+    return {name: replace(rule, link=None) for name, rule in rules.items()}
+
+
 def find_feedback(
     panel: Panel,
     times: dict[str, Array],
@@ -115,19 +141,17 @@ def find_feedback(
     outcome: Expression,
     data: Columns,
     terms: Mapping[str, tuple[Array, list[str]]],
+    groups: Columns,
 ) -> list[Feedback]:
     """Return a rule for each variable or computed term that depends on other periods' outcomes.
 
-    ``terms`` maps each computed term to its values and the names of its variables.
+    ``terms`` maps each computed term to its values and the names of its variables. ``groups`` has
+    the variables whose levels the fixed effects absorb.
     """
     histories = distinct_histories(panel, times)
     named = _detect_from_formula(lags, outcome, list(data), has_trials=panel.trials is not None)
     rules = {lag.variable: lag for lag in named if lag.link}
-    values = {
-        name: column.to_numpy(float) if is_numeric(column) else 1.0 * encode(column)[0]
-        for name, column in data.items()
-    }
-    values = {name: column for name, column in values.items() if np.isfinite(column).all()}
+    values = _as_numbers(data)
     unknown = {name: column for name, column in values.items() if name not in rules}
     for name, rule in _detect_from_values(histories, unknown, values, named).items():
         rules[name] = rule if is_numeric(data[name]) else replace(rule, link=None)
@@ -147,6 +171,7 @@ def find_feedback(
             or _moves_with_the_outcome(calendar, values[name], lag.k)
         ):
             rules[name] = lag
+    rules |= _detect_in_labels(histories, data, groups, rules)
     # A term can depend on earlier outcomes even if that was not detected in any of its variables.
     others = {
         name: column

@@ -107,6 +107,23 @@ def functions_of_one_outcome(history: History, data: Variables, k: int) -> Itera
                 yield history.feedback(name, k, link, coefficients=(coefficient,))
 
 
+def labels_of_the_last_outcome(history: History, labels: Variables) -> Iterator[Feedback]:
+    """Detect labels that bin or subdivide the previous outcome, whatever their codes' order.
+
+    Each label is replaced by the highest outcome that precedes it. Its first row matches that
+    whatever the labels mean, so only the other rows count as evidence.
+    """
+    rows, before = history.pairs(np.arange(len(history.outcome)), 1)
+    recoded = {}
+    for name, codes in labels.items():
+        highest = np.full(codes.max() + 1, history.outcome.min())
+        np.maximum.at(highest, codes[rows], before)
+        repeated = np.delete(codes[rows], np.unique(codes[rows], return_index=True)[1])
+        if log_orderings(highest[repeated]) > LOG_ODDS_AGAINST_CHANCE:
+            recoded[name] = highest[codes]
+    return functions_of_one_outcome(history, recoded, 1)
+
+
 def _lags_another(history: History, values: Array, regressors: Iterable[Array], k: int) -> bool:
     """Say whether a variable is the lag of a regressor, which the outcome may follow closely."""
     rows = history.evenly_spaced_rows(SCREENING_ROWS[1])

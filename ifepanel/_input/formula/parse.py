@@ -77,7 +77,8 @@ def _unreadable(item: str, entity: str, time: str) -> ValueError:
     return ValueError(
         f"Cannot read {item!r} after the bar of the formula. The terms there are joined by '+'. "
         "Each is factors(R) for a whole number R, factors(robust), factors(test), factors(auto), "
-        f"or a fixed effect such as {entity}, region^{time} or {entity}[{time}]."
+        f"or a fixed effect such as {entity}, region^{time} or {entity}[{time}]. Regressors, "
+        "such as lags, stand before the bar."
     )
 
 
