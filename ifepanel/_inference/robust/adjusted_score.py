@@ -313,8 +313,8 @@ def _cautions(sample: Sample, root: Root, final: Evaluation) -> list[Caution]:
     if excess and excess > max(in_deviations * drawn.std(ddof=1), least_excess):
         message = (
             f"The residuals are serially correlated (autocorrelation {observed:.2f}, against "
-            f"{drawn.mean():.2f} in the bootstrap draws), so {lags} is not predetermined and the "
-            "estimates can be inconsistent. Add another lag of the outcome."
+            f"{drawn.mean():.2f} in the bootstrap draws), so the lagged outcome is not "
+            "predetermined and the estimates can be inconsistent. Add another lag of the outcome."
         )
         cautions.append(issue_caution("serial correlation", message))
     if not final.converged:

@@ -63,7 +63,7 @@ def unmodelled_feedback(sample: Sample, linearization: Linearization) -> list[Ca
         f"Regressor {listed(names)} is correlated with earlier disturbances, so it is not "
         "strictly exogenous, and the correction leaves the resulting bias, or even adds to it. "
         "If it is built from earlier outcomes, keep the outcome in levels and write the term, or "
-        "a short moving average in its place, with lag(). In a local projection, add the leads of "
-        "the shock."
+        "a short moving average in its place, with lag(). In a local projection, do the same "
+        "rather than cumulate the outcome's changes, and add the leads of the shock."
     )
     return [issue_caution("feedback", message)]
