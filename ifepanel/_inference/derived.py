@@ -22,6 +22,9 @@ from ifepanel._records.estimates import Estimate, Region
 
 Function = Callable[[Array], float]
 
+# Rounded differences are whole multiples of one unit. At a rational ratio of steps, such as 37 to
+# 10, two of them could agree exactly and both be wrong.
+_STEP_GROWTH = (5 + np.sqrt(5)) / 2
 _WARNING_RADIUS = 3.0  # standard errors
 # The radii are closest near the usual critical values.
 _RADII = np.union1d(np.r_[0:401:10, 165, 196:210:2] / 100, [4.5, 5, 6, 7, 8, 10, 13, 20, 40])
@@ -78,7 +81,7 @@ def _derivative(function: Function, values: Array, j: int, std_error: float) -> 
             best, smallest_gap = previous, gap
         if smallest_gap < 1e-7 or not np.isfinite(quotient):
             break
-        step, previous = 3.7 * step, quotient
+        step, previous = _STEP_GROWTH * step, quotient
     return best
 
 

@@ -142,3 +142,11 @@ def test_an_impulse_response_reaches_its_range_over_the_region():
     values = response(corrected.params.to_numpy()[:, None] + steps)
     interval = corrected.derived({"response": response}).conf_int().iloc[0]
     assert_allclose(interval, [values.min(), values.max()], atol=0.005 * np.ptp(values))
+
+
+def test_rounded_differences_that_agree_by_chance_do_not_settle_a_derivative():
+    data = panel("linear")
+    for scale in np.geomspace(1e10, 1e12, 60):
+        res = fit("y ~ x | firm", data.assign(x=scale * data.x), "linear")
+        result = res.derived({"per cent": lambda b: 100 * (np.exp(b["x"]) - 1)})
+        assert result.bse.iloc[0] / res.bse["x"] == pytest.approx(100, rel=1e-3)
