@@ -193,9 +193,12 @@ def functions_of_the_estimates_follow_calculus(spec):
     """The regressor is in units that make its coefficient tiny."""
     res = replace(spec, factors=0, data=spec.data.assign(x=1e11 * spec.data.x)).fit()
     coefficient, std_error = res.params["x"], res.bse["x"]
+    if np.isnan(std_error):  # a multi-way variance can be negative
+        assert any("negative" in caution.message for caution in res.cautions)
+        return
     shift = coefficient - 0.5 * std_error  # so that a pole, or the edge of a domain, lies nearby
     result = res.derived({"per cent": lambda b: 100 * (np.exp(b["x"]) - 1)})
-    assert result.bse.iloc[0] == pytest.approx(100 * std_error, rel=1e-3)
+    assert result.bse.iloc[0] == pytest.approx(100 * std_error, rel=1e-3, abs=0)
     for function, derivative in (
         (lambda b: math.log(b["x"] - shift), 2 / std_error),
         (lambda b: 1 / (b["x"] - shift) ** 2, 16 / std_error**3),
@@ -274,7 +277,9 @@ def a_treatment_study_holds_together(spec):
         spec.on(other).treatment().summary_frame(), att.summary_frame(), rtol=5e-3, atol=1e-5
     )
     again = pickle.loads(pickle.dumps(att))
-    assert_allclose(again.by("cohort").summary_frame(), att.by("cohort").summary_frame())
+    shows_onsets = shifted(data, 1.0 * data.policy, 1)[data.policy].notna().all()
+    grouping = "cohort" if shows_onsets else "time"
+    assert_allclose(again.by(grouping).summary_frame(), att.by(grouping).summary_frame())
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -252,6 +252,8 @@ def checked_covariance(
             choice.kind != "nonrobust"
         )
         why = "is zero by construction for {}, because the fit sets their summed scores to zero"
+        if choice.kind == "cluster" and len(choice.groups) > 1:
+            why += ", or else it is negative, as it can be with few clusters"
     if not unavailable.any():
         return cov, []
     message = (
