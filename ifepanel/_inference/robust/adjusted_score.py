@@ -278,11 +278,14 @@ def _walk_to_root(score: AdjustedScore, reps: int) -> Root:
     with contextlib.suppress(CannotSimulate):
         further = score.evaluate(path.moved(nearest, distance), nearest.theta, reps)
         slope = path.slope(nearest, further)
-    # With entity trends it is flat around a unit root and steep beyond, where the root can lie.
-    if any(effect.side == "entity" for effect in score.sample.panel.absorbed):
-        for point in visited:
-            if path.position(nearest) - path.position(point) > ROBUST.slope_distance:
-                slope = min(slope, path.slope(point, nearest))
+    # The root can lie beyond a flat stretch, which the data cannot rule out either. With entity
+    # trends that is the rule around a unit root. Otherwise only a very flat one is more than noise.
+    has_trends = any(effect.side == "entity" for effect in score.sample.panel.absorbed)
+    for point in visited:
+        if path.position(nearest) - path.position(point) > ROBUST.slope_distance:
+            rate = path.slope(point, nearest)
+            if has_trends or rate < ROBUST.dynamic_slope_range[0]:
+                slope = min(slope, rate)
     return Root(nearest, path, exists, slope)
 
 

@@ -85,6 +85,8 @@ class RobustConstants:
     fewest_regular_outcomes: float = 4.0
     # A dynamic panel with factors gets a warning below this many periods. Evidence: "dynamic".
     fewest_dynamic_periods: int = 15
+    # So it does below this many for each factor, which no design in that study comes near.
+    fewest_periods_per_factor: int = 3
     # The smallest panels in the evidence, as entities and periods per entity: those that have
     # factors, and those that have none.
     smallest_with_factors: tuple[tuple[int, int], ...] = ((18, 19), (40, 14), (178, 9))

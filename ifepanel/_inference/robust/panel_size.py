@@ -40,10 +40,14 @@ def short_dynamic_panel(sample: Sample, n_factors: int, *, doubtful: bool = Fals
         return []
     n_initial = max(rule.k + len(rule.coefficients) - 1 for rule in sample.feedback)
     mean_periods = len(sample.panel.y) / sample.panel.n_entities
-    if mean_periods + np.clip(n_initial, 0, 2) >= ROBUST.fewest_dynamic_periods:
+    is_short = mean_periods + np.clip(n_initial, 0, 2) < ROBUST.fewest_dynamic_periods
+    if not (is_short or mean_periods < ROBUST.fewest_periods_per_factor * n_factors):
         return []
+    periods = f"{mean_periods:.3g} periods per entity"
+    if not is_short:
+        periods += f" for {n_factors} factors"
     message = (
-        f"With a lagged outcome and only {mean_periods:.3g} periods per entity, factors and "
+        f"With a lagged outcome and only {periods}, factors and "
         "dynamics cannot be told apart: a smooth factor and a persistent outcome fit about "
         "equally well. The coefficients can be badly biased, and the confidence intervals too "
         "narrow. Compare with factors(0) and factors(1) in sensitivity(correction='robust'), and "
