@@ -125,6 +125,11 @@ def _lag_column(
             sample.rows.data[lag.name].reindex(cells.get_indexer(wanted)).reset_index(drop=True)
         )
         values = history if values.isna().all() else values.where(values.notna(), history)
+    elif sample.kept_rows is None and values.isna().all():
+        warn(
+            f"The new rows do not show {lag.name!r}, and the fit's rows were removed, so the "
+            "predictions are NaN. Include the earlier periods, or a column of that name."
+        )
     return values
 
 

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, allowing, cautioned, fit, model, panel, python
+from helpers import ROOT, allowing, cautioned, fit, ignoring, model, panel, python
 from numpy.testing import assert_allclose
 
 import ifepanel as ife
@@ -231,3 +231,12 @@ def test_every_released_format_opens(version):
         )
     if "absorbed" in saved:
         assert_allclose(saved["absorbed"].predict(data), expected["absorbed"], rtol=1e-9)
+
+
+def test_a_prediction_says_that_its_lag_went_with_the_data():
+    data = panel("linear")
+    with ignoring():
+        res = fit("y ~ lag(y) + x | firm", data, "linear")
+    res.remove_data()
+    with pytest.warns(ife.IFEWarning, match=r"do not show 'lag\(y\)'"):
+        assert res.predict(data[data.year == 1995]).isna().all()
