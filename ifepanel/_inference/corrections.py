@@ -23,6 +23,7 @@ from ifepanel._inference.partial_effects.averages import (
     uncorrected_averages,
 )
 from ifepanel._inference.partial_effects.definitions import expand_sums
+from ifepanel._inference.partial_effects.identification import overlapping_lags_caution
 from ifepanel._inference.plug_in import (
     analytical_terms,
     includes_bai_terms,
@@ -297,9 +298,13 @@ def _unvarying_entities_caution(fitted: Fitted) -> list[Caution]:
 
 def correct_averages(fitted: Fitted, correction: Correction, custom: Custom | None) -> Estimate:
     if correction.method is None:
-        return _labelled(uncorrected_averages(fitted, custom), correction)
-    estimate = _corrected_averages(fitted, correction, custom)
-    return replace(estimate, cautions=[*estimate.cautions, *_unvarying_entities_caution(fitted)])
+        estimate, cautions = _labelled(uncorrected_averages(fitted, custom), correction), []
+    else:
+        estimate = _corrected_averages(fitted, correction, custom)
+        cautions = _unvarying_entities_caution(fitted)
+    if custom is None or custom.scale:
+        cautions += overlapping_lags_caution(fitted.sample)
+    return replace(estimate, cautions=[*estimate.cautions, *cautions])
 
 
 def _corrected_averages(fitted: Fitted, correction: Correction, custom: Custom | None) -> Estimate:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from helpers import METHODS, MODELS, fit, ignoring, jacobian, model, panel
+from helpers import METHODS, MODELS, fit, ignoring, jacobian, model, only_cautioned, panel
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -119,3 +119,20 @@ def test_an_effect_that_cannot_be_defined_is_named():
         assert list(res.ape().params.index) == ["x"]
     with pytest.raises(ValueError, match="each of the 600 rows"):
         res.ape(effect=lambda params, index, exog: index.mean())
+
+
+@pytest.mark.parametrize("terms", ["lag(w) + lag(w**2)", "lag(w) + lag(x) + lag(w * x)"])
+def test_lags_of_overlapping_expressions_get_a_warning(terms):
+    with ignoring():
+        res = fit(f"y ~ {terms} | firm", panel())
+    with only_cautioned("overlapping lags", r"'lag\(w\)'"):
+        effects = res.ape()
+    assert [caution.kind for caution in effects.cautions] == ["overlapping lags"]
+
+
+@pytest.mark.parametrize(
+    "terms", ["lag(w) + I(lag(w)**2)", "lag(w) + lag(w > 1)", "lag(w) + lag(w**2, 2)"]
+)
+def test_other_lags_of_one_variable_get_no_warning(terms):
+    with ignoring():
+        assert not fit(f"y ~ {terms} | firm", panel()).ape().cautions

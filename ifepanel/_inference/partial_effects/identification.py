@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import itertools
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from ifepanel._inference.partial_effects.definitions import DesignEffects
 from ifepanel._input.design.changes import plan_changes
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import Projector
+from ifepanel._messages import Caution, issue_caution, listed
 from ifepanel._optimize.identification import COLLINEAR
 from ifepanel._parameters import Parameters
 from ifepanel._records.fit import Fitted
@@ -69,3 +71,29 @@ def design_effects(fitted: Fitted) -> DesignEffects:
     fitted.cache.skipped_effects = reasons | built.skipped
     identified = [change for change in built.changes if change.name not in reasons]
     return DesignEffects(sample.panel.family, identified)
+
+
+def overlapping_lags_caution(sample: Sample) -> list[Caution]:
+    """Warn of lags that are made of one variable in one period, such as lag(x) and lag(x**2).
+
+    A condition such as lag(x > 0) has an effect of its own, as it has without the lag.
+    """
+    lags = [
+        lag
+        for lag in sample.lags
+        if lag.name in sample.design.variables
+        and not isinstance(ast.parse(lag.source.code, mode="eval").body, ast.Compare)
+    ]
+    names = [
+        first.name
+        for first, second in itertools.permutations(lags, 2)
+        if first.k == second.k and set(first.source.variables) & set(second.source.variables)
+    ]
+    if not names:
+        return []
+    message = (
+        f"The terms {listed(dict.fromkeys(names))} share a variable, but the partial effect of "
+        "each holds the others fixed. For the variable's whole effect, lag it inside each term: "
+        "write I(lag(x)**2) for lag(x**2), and lag(x):lag(w) for lag(x * w)."
+    )
+    return [issue_caution("overlapping lags", message)]
