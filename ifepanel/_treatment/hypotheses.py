@@ -71,6 +71,9 @@ def _in_order(weights: Any, names: list[Any]) -> Array:
         weights = [row for _, row in weights.iterrows()]
     matrix = []
     for row in [weights] if isinstance(weights, pd.Series) else weights:
+        if row.index.has_duplicates:
+            repeated = row.index[row.index.duplicated()]
+            raise ValueError(f"The weights repeat the label {listed(repeated)}. Give each once.")
         by_label = row.fillna(0.0).to_dict()
         if unknown := [label for label in by_label if label not in names]:
             if list(by_label) != list(range(len(names))):  # the default labels are positions

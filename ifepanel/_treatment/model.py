@@ -267,9 +267,9 @@ class IFETreatment(Storable):
             base, dispersion = fit_base(sample, treated, settings)
             if np.isnan(base.mean[treated]).all():
                 raise ValueError(
-                    f"No row in which {self._schedule.name!r} is 1 can be imputed: their periods "
-                    "have no controls, or their entities no untreated periods. Add controls, or "
-                    "earlier periods."
+                    f"No row that {self._schedule.name!r} marks as treated can be imputed: their "
+                    "periods have no controls, or their entities no untreated periods. Add "
+                    "controls or earlier periods, and give any onsets as labels of the periods."
                 )
             fit = Blend([base], np.ones(1))
             analysis = Analysis(

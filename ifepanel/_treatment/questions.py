@@ -108,7 +108,7 @@ def _variable_groups(
     except ValueError as error:
         if not isinstance(what, str):
             raise
-        built_in = "The built-in groupings are 'event', 'cohort', 'time' and 'entity'."
+        built_in = "The built-in groupings 'event', 'cohort', 'time' and 'entity' stand alone."
         raise ValueError(f"{error} {built_in}") from None
     codes, labels = zip(*map(encode, columns), strict=True)
     if lacking := np.count_nonzero((np.min(codes, axis=0) < 0) & treated):
