@@ -98,6 +98,10 @@ class TreatmentConstants:
     # An entity's own variance is shrunk as if the common one came from this many observations,
     # divided by the variance of the entities' log variances.
     variance_prior: float = 2.0
+    # For the variance of a group in by(), the common one counts as this many observations.
+    group_prior: float = 100.0
+    # Those groups get shocks of their own in each cluster, if it has this many in a mean period.
+    fewest_subgroups: float = 1.5
     # A variance that is this many standard errors above the common one is shrunk less.
     outlying_variance: float = 2.0
     # Against the spread of the treated clusters' gaps, the working variance counts as this many

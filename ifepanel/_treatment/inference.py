@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ifepanel._arrays import Array, blanked
+from ifepanel._arrays import Array, blanked, is_nested
 from ifepanel._messages import listed
 from ifepanel._simulation.parallel import Workers
 from ifepanel._treatment import checks
@@ -29,21 +29,28 @@ from ifepanel._treatment.uncertainty import JACKKNIFE, PLACEBO, WORKING, Uncerta
 from ifepanel._treatment.working_covariance import WorkingCovariance
 
 
-def _fit_working_covariance(analysis: Analysis) -> WorkingCovariance:
+def _fit_working_covariance(analysis: Analysis, grouping: Array | None) -> WorkingCovariance:
     """Use the fit's residuals, unless its weights and its penalty distort them."""
     treated, clusters = analysis.schedule.treated, analysis.inference.clusters
     fit = Blend([analysis.base], np.ones(1)) if analysis.tuning else analysis.fit
     leverage = analysis.response(fit, treated).leverage(clusters)[0]
     panel, steps = analysis.sample.panel, analysis.estimator.steps
-    return WorkingCovariance(panel, steps, clusters, fit.mean, ~treated, leverage)
+    return WorkingCovariance(panel, steps, clusters, fit.mean, ~treated, leverage, grouping)
 
 
-def _decomposer(analysis: Analysis, count: int) -> Decomposer:
-    return Decomposer(analysis.cached("working", lambda: _fit_working_covariance(analysis)), count)
+def _decomposer(analysis: Analysis, count: int, grouping: Array | None = None) -> Decomposer:
+    """A grouping matters unless its groups are periods, or each lies within a cluster."""
+    if grouping is not None:
+        codes = grouping + 1  # the rows without a group form one
+        is_by_period = is_nested(analysis.sample.panel.time, codes)
+        if not (is_by_period or is_nested(codes, analysis.inference.clusters)):
+            return Decomposer(_fit_working_covariance(analysis, codes), count)
+    working = analysis.cached("working", lambda: _fit_working_covariance(analysis, None))
+    return Decomposer(working, count)
 
 
 def _decompose(analysis: Analysis, contrasts: list[Contrast], count: int) -> Decomposer:
-    decomposer = _decomposer(analysis, count)
+    decomposer = _decomposer(analysis, count, contrasts[0].grouping)
     for contrast in contrasts:
         response = analysis.response(contrast.fit, contrast.hidden)
         decomposer.use_fit(response, contrast.fit, contrast.hidden)
@@ -234,11 +241,10 @@ def estimate_uncertainty(
     if placebos is not None and (among := methods == PLACEBO).any():
         of_placebos, placebo_df = _placebo_variances(placebos)
         of_spread = np.where(among, placebos.spread_share, 0.0)
-        if analysis.sample.panel.family.log_link:
-            noise = decomposer.figure("noise_at_ratio")
-            of_placebos *= 1 - of_spread + of_spread * variance_under_null(1.0, 1.0, noise)
-        else:
-            result.figures["spread share"] = of_spread
+        noise = decomposer.figure("noise_at_ratio")
+        of_placebos *= 1 - of_spread + of_spread * variance_under_null(1.0, 1.0, noise)
+        if analysis.sample.panel.family.bounded:  # the share that still has the effect's noise
+            result.figures["spread share"] = np.where(noise < 1, 0.0, of_spread)
         variances[methods == WORKING] *= np.median((of_placebos / (variances + 1e-300))[among])
         variances[among], df[among] = of_placebos[among], placebo_df[among]
         blocks.append((among, placebo_correlations(placebos, among, decomposer, working)))

@@ -1,9 +1,9 @@
 """A working covariance of the untreated outcomes, fitted to the residuals.
 
 It is a sum of components. Each is an AR(1) over time, with a standard deviation in each row, and
-belongs either to the entity or to the whole cluster. The standard deviations follow the outcome's
-sampling variance, the weights, or the mean, so that small entities can be noisy while large ones
-drift. Each entity also has a variance multiplier, which is shrunk towards its cluster's and to one.
+belongs to the entity, to a subgroup of its cluster, or to the whole cluster. The standard
+deviations follow the outcome's sampling variance, the weights, or the mean, so that small entities
+can be noisy while large ones drift. Each row also has a variance multiplier.
 
 No standard error assumes this model where a jackknife or placebos are possible. It says how noisy
 one cluster's error is beside another's, as in Ferman and Pinto (2019), and how many clusters
@@ -22,6 +22,8 @@ from scipy import linalg, optimize
 from ifepanel._arrays import Array, crossed
 from ifepanel._panel import Panel
 from ifepanel._treatment.constants import TREATMENT
+from ifepanel._treatment.levels import levels_of, siblings
+from ifepanel._treatment.multipliers import Multipliers
 
 _MOST_MOMENTS = 40_000  # of each kind
 
@@ -32,37 +34,8 @@ class Component:
 
     scale: int
     rho: float
-    is_shared: bool  # by the rows of a cluster
+    level: int  # of the rows that share it; 0 for an entity
     variance: float = 0.0
-
-
-class _Series:
-    """Values sorted by an owner and then by time, with each one's distance from the last."""
-
-    def __init__(self, owner: Array, time: Array) -> None:
-        self.owner, self.time = owner, time
-        self._gaps = np.where(np.diff(owner, prepend=-1) == 0, np.diff(time, prepend=0.0), np.inf)
-        self._filters: dict[float, tuple[Array, Array]] = {}
-
-    def _make_filter(self, rho: float) -> tuple[Array, Array]:
-        carried = np.where(np.isfinite(self._gaps), rho**self._gaps, 0.0)
-        bands = np.asfortranarray([np.ones(len(carried)), -np.roll(carried, -1)])
-        return bands, np.sqrt(1 - carried**2)
-
-    def on_innovations(self, weights: Array, rho: float) -> Array:
-        """Turn weights on an AR(1) of variance one into weights on independent innovations."""
-        if rho == 0:
-            return weights
-        if rho not in self._filters:
-            self._filters[rho] = self._make_filter(rho)
-        bands, size = self._filters[rho]
-        return size * linalg.lapack.dtbtrs(bands, weights, uplo="L", trans="T", diag="U")[0]
-
-    def pairs(self, among: Array, lag: int) -> tuple[Array, Array]:
-        """Return the positions of the values in a mask that lie this many places apart."""
-        places = np.flatnonzero(among)
-        same = self.owner[places[lag:]] == self.owner[places[:-lag]]
-        return places[lag:][same], places[:-lag][same]
 
 
 @dataclass(frozen=True)
@@ -93,36 +66,11 @@ def _matching_variances(squares: Array, expected: Array) -> Array:
     return variances
 
 
-def _shrunken_means(codes: Array, ratios: Array, prior: float, count: int) -> Array:
-    """Shrink each level's mean ratio towards one, and less if it is far above."""
-    totals = np.bincount(codes, ratios, count)
-    sizes = np.bincount(codes, None, count)
-    logs = np.log(np.maximum(totals / np.maximum(sizes, 1), 1.0))
-    # Neighbouring changes overlap, so that each is worth half an observation.
-    surprise = logs**2 / (4 / np.maximum(sizes, 1) + TREATMENT.variance_prior / prior)
-    priors = 1 / (1 / prior + np.maximum(surprise - TREATMENT.outlying_variance**2, 0.0) / 12)
-    return (totals + priors) / (sizes + priors)
-
-
-def _prior_size(codes: Array, ratios: Array) -> float:
-    """Measure how much the levels' variances differ, from each one's earlier and later ratios."""
-    order = np.argsort(codes, kind="stable")
-    codes, ratios, sizes = codes[order], ratios[order], np.bincount(codes)
-    is_later = np.arange(len(codes)) - (np.cumsum(sizes) - sizes)[codes] >= sizes[codes] / 2
-    if np.count_nonzero(sizes > 1) < 3:
-        return 1e9
-    earlier, later = (
-        np.log(
-            np.bincount(codes, ratios * half)[sizes > 1] / np.bincount(codes, half)[sizes > 1]
-            + 0.02
-        )
-        for half in (~is_later, is_later)
-    )
-    return TREATMENT.variance_prior / max(float(np.cov(earlier, later)[0, 1]), 1e-9)
-
-
 class WorkingCovariance:
-    """Fitted to the ``visible`` rows' residuals from ``mean``, whose ``leverage`` is given."""
+    """Fitted to the ``visible`` rows' residuals from ``mean``, whose ``leverage`` is given.
+
+    The groups of a ``grouping`` can differ in their noise, and have their own shocks in a cluster.
+    """
 
     def __init__(
         self,
@@ -132,19 +80,20 @@ class WorkingCovariance:
         mean: Array,
         visible: Array,
         leverage: Array,
+        grouping: Array | None = None,
     ) -> None:
         self.panel = panel
         self.clusters = clusters
         self.n_clusters = int(clusters.max()) + 1
         time = steps[panel.time] / max(float(np.median(np.diff(steps))), 1.0)
-        self.cells = crossed(clusters, panel.time)
-        first = np.unique(self.cells, return_index=True)[1]
-        self._rows = _Series(panel.entity, time)
-        self._cells = _Series(clusters[first], time[first])
+        self._levels = levels_of(panel, time, clusters, grouping)
+        self._rows = self._levels[0].series
         # Where entities are observed once, their cluster has the history.
         self.is_panel = panel.follows_entities
         history = panel.entity if self.is_panel else clusters
         trials = np.ones(len(mean)) if panel.trials is None else panel.trials
+        events = trials * panel.y
+        self.counts_events = bool(panel.family.extremes) and np.allclose(events, events.round(), 0)
         self._visible = visible
         self._history = np.maximum(np.bincount(history, visible * trials)[history], 1)
         self._usual_mean = np.bincount(history, visible * trials * panel.y)[history] / self._history
@@ -155,7 +104,8 @@ class WorkingCovariance:
         usable &= ~np.isin(mean, panel.family.extremes)
         residuals = np.where(usable, panel.y - mean, 0.0) / np.sqrt(1 - leverage * usable)
         self._fit(residuals, scales := self.scales(mean), usable)
-        self._fit_multipliers(residuals, scales, usable)
+        changes = self._compared_changes(residuals, scales, usable)
+        self.multipliers = Multipliers(panel, clusters, grouping, *changes)
 
     def scales(self, mean: Array, rows: Array | slice = slice(None)) -> Array:
         """Return some rows' standard deviations up to a constant, with a line for each kind.
@@ -212,9 +162,9 @@ class WorkingCovariance:
         rhos = TREATMENT.autocorrelations if self.is_panel else (0.0,)
         if self.is_panel and not self.panel.entity_effects:
             rhos = (*rhos, 1.0)
-        candidates = [Component(scale, rho, False) for scale in range(n_scales) for rho in rhos]
-        if len(self._cells.owner) < len(self.cells):
-            candidates += [Component(0, rho, True) for rho in TREATMENT.autocorrelations]
+        candidates = [Component(scale, rho, 0) for scale in range(n_scales) for rho in rhos]
+        for level in range(1, len(self._levels)):
+            candidates += [Component(0, rho, level) for rho in TREATMENT.autocorrelations]
         return candidates
 
     def _row_moments(
@@ -227,50 +177,62 @@ class WorkingCovariance:
         """Differences between two rows of one cluster."""
         later, earlier = rows
         distance = np.abs(self._rows.time[later] - self._rows.time[earlier])
-        same_entity = self.panel.entity[later] == self.panel.entity[earlier]
+        is_shared = [level.units[later] == level.units[earlier] for level in self._levels]
         columns = []
         for component in components:
             a, b = scales[component.scale, later], scales[component.scale, earlier]
-            correlation = component.rho**distance * (same_entity | component.is_shared)
+            correlation = component.rho**distance * is_shared[component.level]
             columns.append(a**2 + b**2 - 2 * a * b * correlation)
         return _Moments((residuals[later] - residuals[earlier]) ** 2, np.transpose(columns))
 
     def _cell_moments(
-        self, residuals: Array, scales: Array, usable: Array, components: list[Component]
+        self,
+        level: int,
+        residuals: Array,
+        scales: Array,
+        usable: Array,
+        components: list[Component],
     ) -> Iterator[_Moments]:
-        """Differences between a cluster's means in two periods."""
+        """Changes in a cluster's mean, or the differences between two of its subgroups' changes."""
+        cells, series = self._levels[level].cells, self._levels[level].series
         weights = self.panel.weighted(1.0 * usable)
-        totals = np.bincount(self.cells, weights)
-        shares = weights / (totals + 1e-300)[self.cells]
-        means = np.bincount(self.cells, shares * residuals)
+        totals = np.bincount(cells, weights)
+        shares = weights / (totals + 1e-300)[cells]
+        means = np.bincount(cells, shares * residuals)
         if np.mean(np.abs(means[totals > 0]) <= 1e-7 * np.abs(residuals).max()) > 0.5:
             return  # the effects absorb the cluster's shocks
-        of_entities = np.sqrt([np.bincount(self.cells, (shares * scale) ** 2) for scale in scales])
-        of_cluster = np.bincount(self.cells, shares * scales[0])
+        sizes = np.zeros((len(components), len(means)))
+        for size, component in zip(sizes, components, strict=True):
+            shocks = self._levels[min(component.level, level)].cells
+            weighted = shares * scales[component.scale]
+            squares = weighted * np.bincount(shocks, weighted)[shocks]
+            size += np.sqrt(np.bincount(cells, squares))
         rows = self._rows.pairs(usable, 1)
-        retained = np.count_nonzero(np.diff(self.cells[np.array(rows)], axis=0) == -1) / max(
-            np.bincount(self.cells, usable)[self._cells.pairs(totals > 0, 1)[0]].sum(), 1
+        retained = np.count_nonzero(np.diff(cells[np.array(rows)], axis=0) == -1) / max(
+            np.bincount(cells, usable)[series.pairs(totals > 0, 1)[0]].sum(), 1
         )
+        rhos, owners = np.array([(c.rho, c.level) for c in components]).T[..., None]
         for lag in TREATMENT.matched_lags:
-            later, earlier = self._cells.pairs(totals > 0, lag)
-            distance = self._cells.time[later] - self._cells.time[earlier]
-            columns = []
-            for component in components:
-                size = of_cluster if component.is_shared else of_entities[component.scale]
-                correlation = component.rho**distance * (
-                    1.0 if component.is_shared else min(retained, 1)
-                )
-                a, b = size[later], size[earlier]
-                columns.append(a**2 + b**2 - 2 * a * b * correlation)
-            yield _Moments((means[later] - means[earlier]) ** 2, np.transpose(columns))
+            later, earlier = series.pairs(totals > 0, lag)
+            distance = series.time[later] - series.time[earlier]
+            correlation = rhos**distance * np.where(owners, 1, min(retained, 1))
+            a, b = sizes[:, later], sizes[:, earlier]
+            changes, expected = means[later] - means[earlier], a**2 + b**2 - 2 * a * b * correlation
+            if level + 1 < len(self._levels):  # the cluster's shocks would drown the subgroups'
+                i, j = siblings(self._levels[level], later, earlier)
+                common = a[:, i] * a[:, j] + b[:, i] * b[:, j]
+                common -= (a[:, i] * b[:, j] + b[:, i] * a[:, j]) * correlation[:, i]
+                changes = changes[i] - changes[j]
+                expected = expected[:, i] + expected[:, j] - 2 * common * (owners > level)
+            yield _Moments(changes**2, np.maximum(expected, 0.0).T)
 
     def _neighbours(self, usable: Array) -> tuple[Array, Array]:
         """Pair each row with its entity's last, or in cross sections with another of its cell."""
         if self.is_panel:
             return self._rows.pairs(usable, 1)
-        rows = np.flatnonzero(usable)
-        rows = rows[np.argsort(self.cells[rows], kind="stable")]
-        same = np.diff(self.cells[rows]) == 0
+        rows, cells = np.flatnonzero(usable), self._levels[-1].cells
+        rows = rows[np.argsort(cells[rows], kind="stable")]
+        same = np.diff(cells[rows]) == 0
         return rows[1:][same], rows[:-1][same]
 
     def _fit(self, residuals: Array, scales: Array, usable: Array) -> None:
@@ -283,8 +245,8 @@ class WorkingCovariance:
             moments.append(
                 self._row_moments(residuals, scales, (later[some], earlier[some]), components)
             )
-        if any(component.is_shared for component in components):
-            moments += self._cell_moments(residuals, scales, usable, components)
+        for level in range(1, len(self._levels)):
+            moments += self._cell_moments(level, residuals, scales, usable, components)
         if not (self.panel.entity_effects and len(nearest.squares)):
             levels = np.transpose([scales[c.scale, usable] ** 2 for c in components])
             if self.is_panel or not len(nearest.squares):
@@ -302,42 +264,16 @@ class WorkingCovariance:
             if variance > 0
         ]
 
-    def _fit_multipliers(self, residuals: Array, scales: Array, usable: Array) -> None:
-        """Compare each squared change with its expectation, and see how much clusters differ."""
-        self._pairs = self._neighbours(usable)
+    def _compared_changes(
+        self, residuals: Array, scales: Array, usable: Array
+    ) -> tuple[Array, Array]:
+        """Return pairs of rows, and each pair's squared change over its expectation."""
+        pairs = np.array(self._neighbours(usable))
         if self.is_panel:  # longer changes show the entities that drift
-            later, earlier = np.hstack([self._pairs, self._rows.pairs(usable, TREATMENT.drift_lag)])
-            self._pairs = later, earlier
-        moments = self._row_moments(residuals, scales, self._pairs, self.components)
+            pairs = np.hstack([pairs, self._rows.pairs(usable, TREATMENT.drift_lag)])
+        moments = self._row_moments(residuals, scales, (pairs[0], pairs[1]), self.components)
         variances = [component.variance for component in self.components]
-        self._ratios = moments.squares / (moments.expected @ variances + 1e-300)
-        later = self._pairs[0]
-        by_time = np.argsort(self.panel.time[later], kind="stable")
-        self._cluster_prior = _prior_size(self.clusters[later][by_time], self._ratios[by_time])
-        self._entity_prior = 1e9
-        if self.is_panel and self.n_clusters < self.panel.n_entities:
-            of_cluster = _shrunken_means(
-                self.clusters[later], self._ratios, self._cluster_prior, self.n_clusters
-            )
-            self._entity_prior = _prior_size(
-                self.panel.entity[later], self._ratios / of_cluster[self.clusters[later]]
-            )
-
-    def multipliers(self, hidden: Array) -> Array:
-        """Return each row's variance multiplier, from the rows that are not hidden."""
-        seen = ~hidden[self._pairs[0]] & ~hidden[self._pairs[1]]
-        rows, ratios, entity = self._pairs[0][seen], self._ratios[seen], self.panel.entity
-        of_cluster = _shrunken_means(
-            self.clusters[rows], ratios, self._cluster_prior, self.n_clusters
-        )
-        of_cluster = of_cluster[self.clusters]
-        relative = ratios / of_cluster[rows]
-        return (
-            of_cluster
-            * _shrunken_means(entity[rows], relative, self._entity_prior, self.panel.n_entities)[
-                entity
-            ]
-        )
+        return pairs, moments.squares / (moments.expected @ variances + 1e-300)
 
     def on_innovations(self, weights: Array, scales: Array) -> list[tuple[Array, Array]]:
         """Return for each component the weights on its innovations, and their clusters.
@@ -347,13 +283,9 @@ class WorkingCovariance:
         parts = []
         for component in self.components:
             scaled = weights * scales[component.scale] * np.sqrt(component.variance)
-            if component.is_shared:
-                by_cell = np.bincount(self.cells, scaled)
-                parts.append(
-                    (self._cells.on_innovations(by_cell, component.rho), self._cells.owner)
-                )
-            else:
-                parts.append((self._rows.on_innovations(scaled, component.rho), self.clusters))
+            level = self._levels[component.level]
+            by_cell = np.bincount(level.cells, scaled) if component.level else scaled
+            parts.append((level.series.on_innovations(by_cell, component.rho), level.clusters))
         return parts
 
     def by_cluster(self, parts: list[tuple[Array, Array]]) -> Array:
@@ -367,10 +299,8 @@ class WorkingCovariance:
         """
         sizes = np.zeros((len(self.components), count))
         for size, component in zip(sizes, self.components, strict=True):
-            if component.is_shared:
-                units = self.clusters[rows] if component.rho else self.cells[rows]
-            else:
-                units = self.panel.entity[rows] if component.rho else rows
+            level = self._levels[component.level]
+            units = (level.units if component.rho else level.cells)[rows]
             keys, codes = np.unique(units * count + groups, return_inverse=True)
             size += np.bincount(
                 keys % count, np.bincount(codes, weights[component.scale]) ** 2, count
