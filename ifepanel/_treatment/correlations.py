@@ -63,4 +63,10 @@ def placebo_correlations(
     weight = size / (size + 1 + incomplete_share * (10 + among.sum() / 2))
     # The placebos lack the noise that the coefficients add, and have that which they absorb.
     weight /= np.maximum(placebos.inflation, 1 / placebos.inflation)[among].max() ** 2
-    return weight * of_placebos + (1 - weight) * working[square]
+    without_effects = weight * of_placebos + (1 - weight) * working[square]
+    # Part of each variance is the spread of the treated clusters' gaps. Differences among their
+    # effects add to that, and can cancel between estimates, which only their own gaps show.
+    of_gaps = correlations_of(decomposer.jackknife_covariance()[square])
+    share = np.clip(placebos.spread_share[among], 0.0, 1.0)
+    of_spread, of_rest = (np.sqrt(np.outer(part, part)) for part in (share, 1 - share))
+    return of_rest * without_effects + of_spread * of_gaps

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from ifepanel._arrays import Array
+from ifepanel._families import Family
+from ifepanel._treatment.common_effect import relative_slopes, with_common_effect
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.imputation import Blend
 from ifepanel._treatment.influence import Influence, Response
@@ -65,8 +67,8 @@ class Decomposition:
     variance, and ``total_by_component`` that of all clusters. ``unmeasured`` is the variance from
     clusters that alone determine an effect, whose residuals are therefore zero. ``ratio_inflation``
     turns the jackknife variance of the observed less the imputed mean into that with the latter
-    times their ratio. ``noise_at_ratio`` is the factor by which an effect on a count multiplies
-    the variance of its residuals.
+    times their ratio. ``noise_at_ratio`` is the factor by which an effect on a count or a share
+    multiplies the variance of its residuals.
     """
 
     n_treated: int
@@ -104,6 +106,17 @@ def _calibrated(deviations: Array, variances: Array, leverage: Array, sizes: Arr
     return np.zeros_like(deviations)
 
 
+def _slope_ratio(family: Family, imputed: Array, shifted: Array, shares: Array) -> float:
+    """Return the factor by which an effect multiplies the mean's derivative.
+
+    For a bounded outcome it is at most one. The treated outcomes' own noise then stays in the
+    variance where it is the larger, as it must if the effect is read as one on a probability.
+    """
+    before, after = (shares @ relative_slopes(family, mean) for mean in (imputed, shifted))
+    ratio = float(after / before) if before > 0 else 1.0
+    return min(ratio, 1.0) if family.bounded else ratio
+
+
 def variance_under_null(measured: Any, working: Any, noise_at_ratio: Any) -> Any:
     """Undo an effect's scaling of a variance. Near a ratio of zero, the working one takes over."""
     least = TREATMENT.least_noise
@@ -138,6 +151,21 @@ class Decomposer:
         self._mean = fit.mean
         self._scales = working.scales(working.away_from_limits(fit.mean))
 
+    def _sampling_variance(self, rows: Array, shares: Array, of_treated: float) -> float:
+        """Return the variance of an average's observed mean that comes from sampling noise.
+
+        Where the means are alike, the residuals cannot tell that noise from noise in the index. But
+        counted events have at least a Poisson's or a binomial's, as far as their variance allows.
+        """
+        working, scales = self.working, shares * self._scales[:, rows]
+        fitted = sum(
+            component.variance * np.sum((self._multipliers[rows] * scales[component.scale]) ** 2)
+            for component in working.components
+            if component.scale
+        )
+        least = min(scales[1] @ scales[1], of_treated) if working.counts_events else 0.0
+        return float(max(fitted, least))
+
     def add(self, number: int, influence: Influence, rows: Array, shares: Array) -> None:
         """Add an estimate that has this influence, and averages these rows' gaps, if any."""
         working, clusters, count = self.working, self.working.clusters, self.working.n_clusters
@@ -157,8 +185,7 @@ class Decomposer:
         alone = np.bincount(clusters, influence.weights**2 * is_fitted_exactly)
         unmeasured = (alone > 0.2 * mass) & (mass > 0)
         # A common effect on the index moves each row's mean in proportion to its derivative.
-        observed = working.panel.y[rows]
-        imputed = self._mean[rows]
+        family, observed, imputed = working.panel.family, working.panel.y[rows], self._mean[rows]
         derivatives = self._scales[0, rows]
         derivatives = derivatives / (shares @ derivatives + 1e-300)
         of_effect = np.bincount(clusters[rows], shares * derivatives, count)
@@ -176,11 +203,12 @@ class Decomposer:
                 )
             return calibrated
 
-        deviations = deviations_of(
-            observed - imputed - shares @ (observed - imputed) * derivatives, 1.0
+        shifted = with_common_effect(family, imputed, observed, shares.dot)
+        slope_ratio = _slope_ratio(family, imputed, shifted, shares)
+        deviations = of_ratio = deviations_of(
+            observed - shifted - shares @ (observed - shifted) * derivatives, slope_ratio
         )
-        of_ratio, ratio = deviations, 1.0
-        if working.panel.family.extremes and shares @ imputed > 0:
+        if family.bounded and shares @ imputed > 0:
             ratio = float(shares @ observed / (shares @ imputed))
             of_ratio = deviations_of(observed - ratio * imputed, ratio)
         for products, (values, _) in zip(self._working, parts, strict=True):
@@ -188,20 +216,14 @@ class Decomposer:
         if unmeasured.any():
             masked = [values * unmeasured[owner] for values, owner in parts]
             self._unmeasured.set(number, np.concatenate(masked))
-        sampling = sum(
-            component.variance
-            * np.sum((shares * self._multipliers[rows] * self._scales[component.scale, rows]) ** 2)
-            for component in working.components
-            if component.scale
-        )
+        sampling = self._sampling_variance(rows, shares, variances[treated].sum())
         jackknife, noise_at_ratio = float(deviations @ deviations), 1.0
-        if working.panel.family.log_link and len(rows):
-            # An effect that multiplies a count multiplies its residual too. The estimate's error is
-            # that of the counterfactual, whose variance is the one without an effect.
+        if family.extremes and len(rows):
+            # An effect that moves a count or a share scales its residual too. The estimate's error
+            # is that of the counterfactual, whose variance is the one without an effect.
             sampling_share = min(sampling / (variances.sum() + 1e-300), 1.0)
-            noise_at_ratio = sampling_share * ratio + (1 - sampling_share) * ratio**2
-            deviations = of_ratio
-            jackknife = variance_under_null(of_ratio @ of_ratio, variances.sum(), noise_at_ratio)
+            noise_at_ratio = sampling_share * slope_ratio + (1 - sampling_share) * slope_ratio**2
+            jackknife = variance_under_null(jackknife, variances.sum(), noise_at_ratio)
         if np.count_nonzero(treated) != 1:  # one treated cluster has no jackknife
             self._jackknife.set(number, deviations)
         self.decompositions[number] = Decomposition(
@@ -212,7 +234,7 @@ class Decomposer:
             treated_variance=float(variances[treated].sum()),
             control_variance=float(variances[~treated].sum()),
             unmeasured=float(variances[unmeasured].sum()),
-            sampling_variance=float(sampling),
+            sampling_variance=sampling,
             by_component=by_component[:, treated].sum(axis=1),
             total_by_component=by_component.sum(axis=1),
             jackknife=jackknife,

@@ -17,8 +17,10 @@ import numpy as np
 from scipy import sparse, special
 
 from ifepanel._arrays import Array
+from ifepanel._families import Family
 from ifepanel._simulation.parallel import Workers, run_batches
 from ifepanel._treatment.assignment import Assignments, Matcher, donor_clusters, draw_assignments
+from ifepanel._treatment.common_effect import with_common_effect
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.cross_validation import Tuning
 from ifepanel._treatment.extrapolation import measure_extrapolation
@@ -28,6 +30,20 @@ from ifepanel._treatment.linearization import Decomposer
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.working_covariance import WorkingCovariance
+
+
+class _Measurements(NamedTuple):
+    """Each part's mean gap and imputed mean, and three measures of its size.
+
+    ``drift`` is that of a drift in the index. The other two are the working covariance's, with a
+    line for each of its components.
+    """
+
+    gaps: Array
+    imputed: Array
+    drift: Array
+    with_multipliers: Array
+    without_multipliers: Array
 
 
 @dataclass(frozen=True)
@@ -64,12 +80,8 @@ class _Parts:
 
     def measure(
         self, working: WorkingCovariance, mean: Array, multipliers: Array, rows: Array, parts: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """Return each part's mean gap in these rows, and three measures of its size.
-
-        Those are the working covariance's with and without multipliers, and that of a drift in the
-        index. The gap is NaN where the rows miss too many of the part's periods.
-        """
+    ) -> _Measurements:
+        """Measure each part in these rows. Its gap is NaN if they miss too many of its periods."""
         panel = working.panel
         count = len(self.share)
         imputed = ~np.isnan(mean[rows])
@@ -80,11 +92,12 @@ class _Parts:
         weights = weights / np.bincount(parts, weights, count)[parts]
         gaps = np.bincount(parts, weights * (panel.y[rows] - mean[rows]), count)
         scaled = weights * working.scales(working.pooled_mean(mean[rows], rows, parts), rows)
-        return (
-            np.where(coverage >= TREATMENT.least_coverage, gaps, np.nan),
-            np.bincount(parts, scaled[0], count) ** 2,
-            working.sizes(rows, scaled * np.sqrt(multipliers[rows]), parts, count),
-            working.sizes(rows, scaled, parts, count),
+        return _Measurements(
+            gaps=np.where(coverage >= TREATMENT.least_coverage, gaps, np.nan),
+            imputed=np.bincount(parts, weights * mean[rows], count),
+            drift=np.bincount(parts, scaled[0], count) ** 2,
+            with_multipliers=working.sizes(rows, scaled * np.sqrt(multipliers[rows]), parts, count),
+            without_multipliers=working.sizes(rows, scaled, parts, count),
         )
 
 
@@ -100,11 +113,11 @@ class _Job:
     seed: int
 
 
-def _as_variances(parts: _Parts, gaps: Array, drift: Array, *sizes: Array) -> Array:
-    """Stack the gaps and the three sizes, and then the working variance of each component."""
+def _as_variances(parts: _Parts, gaps: Array, imputed: Array, drift: Array, *sizes: Array) -> Array:
+    """Stack a part's measurements, and then the working variance of each component."""
     assert parts.variance_per_size is not None
     by_component = [parts.variance_per_size * size for size in sizes]
-    return np.array([gaps, drift, *np.sum(by_component, axis=1), *by_component[0]])
+    return np.array([gaps, imputed, drift, *np.sum(by_component, axis=1), *by_component[0]])
 
 
 def _assign(job: _Job, parts: _Parts, number: int) -> tuple[Array, Array, Array, Array]:
@@ -134,7 +147,7 @@ def _refit_contrast(job: _Job, imputer: Imputer, parts: _Parts, number: int) -> 
     """Return each part's measurements in each of a refit's assignments, and convergence."""
     donors, contrast, working = job.refits[number][1], parts.contrast, job.working
     rows, of_row, placebo, absent = _assign(job, parts, number)
-    measured = np.full((4 + len(working.components), len(donors), len(parts.share)), np.nan)
+    measured = np.full((5 + len(working.components), len(donors), len(parts.share)), np.nan)
     if not len(rows):
         return measured, True
     fit = impute_placebo(imputer, job.tuning, contrast.fit, contrast.hidden | absent, placebo)
@@ -195,7 +208,7 @@ def _calibrated_parts(
         totals = np.array(
             [
                 np.bincount(parts.number, parts.share**2 * size, len(wanted))
-                for size in measurements[2]
+                for size in measurements.with_multipliers
             ]
         )
         per_size = by_component.T / np.where(totals > 0, totals, np.inf)
@@ -224,7 +237,7 @@ def _fitted_variances(measured: Array, number: Array) -> Array:
     are raised to a power, and a share of the variance is given to a drift that is alike in all
     clusters. Each pair on a grid is weighted by its normal likelihood.
     """
-    gaps, drift, with_multipliers, without = measured[:4]
+    gaps, _, drift, with_multipliers, without = measured[:5]
     known = ~np.isnan(gaps) & (without > 0) & (drift > 0)
     of_donors = known & (np.arange(len(gaps)) > 0)[:, None]
     estimate = np.broadcast_to(number, gaps.shape)[of_donors]
@@ -273,7 +286,12 @@ class _Scaled(NamedTuple):
 
 
 def _scaled_errors(
-    measured: Array, signs: Array, number: Array, share: Array, control_variance: Array
+    family: Family,
+    measured: Array,
+    signs: Array,
+    number: Array,
+    share: Array,
+    control_variance: Array,
 ) -> _Scaled:
     """Average each assignment's gaps, and scale that to the treated clusters, who come first.
 
@@ -289,16 +307,20 @@ def _scaled_errors(
     shares = np.where(np.isnan(gaps), 0.0, share)
     totals = shares @ to_estimates
     shares = shares / (totals + 1e-300)[:, number]
-    gaps = np.nan_to_num(gaps)
-    means = (shares * gaps) @ to_estimates
+    gaps, imputed, drift = np.nan_to_num(measured[:3])
+
+    def average(values: Array) -> Array:
+        return ((shares * values) @ to_estimates)[:, number]
+
     # A change in the index moves each cluster's mean in proportion to its derivative. That holds
     # for the noise that the controls put into the time effects, and for a common effect.
-    derivatives = np.sqrt(np.nan_to_num(measured[1]))
+    derivatives = np.sqrt(drift)
     mean_derivative = (shares * derivatives) @ to_estimates + 1e-100
     of_controls = control_variance * (mean_derivative / mean_derivative[0]) ** 2
     predicted = (shares**2 * variances) @ to_estimates + of_controls + 1e-300
-    common = derivatives * (means / mean_derivative)[:, number]
-    spread = (shares * (gaps - common)) ** 2 @ to_estimates
+    residuals = gaps + (imputed - with_common_effect(family, imputed, imputed + gaps, average))
+    residuals -= derivatives * average(residuals) / mean_derivative[:, number]
+    spread = (shares * residuals) ** 2 @ to_estimates
     spread_df = np.maximum(1 / (shares**2 @ to_estimates + 1e-300) - 1, 0.0) * (totals > 0)
     several = spread_df > 1e-9
     usual = (spread / predicted)[1:].sum(axis=0) / np.maximum(several[1:].sum(axis=0), 1)
@@ -309,7 +331,7 @@ def _scaled_errors(
     is_drawn = totals[1:] > 0
     squares, expected = ((shares**2 * values)[1:] @ to_estimates for values in (gaps**2, variances))
     relative_squares = winsorised(np.sqrt(squares / (expected + 1e-300))) ** 2
-    by_component = np.array([(shares**2 * v) @ to_estimates for v in np.nan_to_num(measured[4:])])
+    by_component = np.array([(shares**2 * v) @ to_estimates for v in np.nan_to_num(measured[5:])])
     composition = by_component / (by_component.sum(axis=0) + 1e-300)
     return _Scaled(
         composition=np.array([composition[:, 0], composition[:, 1:].sum(axis=1)]),
@@ -322,13 +344,20 @@ def _scaled_errors(
     )
 
 
-def _variance_missed(plan: Assignments, cluster: Array, number: Array, share: Array) -> Array:
-    """Return for each estimate the share of the controls' noise that the refits miss."""
-    by_batch = np.zeros((len(plan.batches) + 1, number.max() + 1))
+def _control_noise_in_refits(
+    plan: Assignments, cluster: Array, number: Array, share: Array, n_controls: Array
+) -> Array:
+    """Return for each estimate the controls' variance in its placebos, as a multiple of its own.
+
+    A refit has fewer controls, since some take the placebo. But the noise of several batches'
+    controls averages out, where the estimate's does not.
+    """
+    by_batch = np.zeros((len(plan.batches) + 1, len(n_controls)))
     np.add.at(by_batch, (plan.batch_of[cluster], number), share)
     by_batch = by_batch[:-1] / (by_batch[:-1].sum(axis=0) + 1e-300)
-    left = plan.n_donors - np.array([len(batch) for batch in plan.batches])
-    return np.maximum(1 - plan.n_donors / left @ by_batch**2, 0.0)
+    pool = np.maximum(n_controls, plan.n_donors)
+    left = pool - np.array([[len(batch)] for batch in plan.batches])
+    return (by_batch**2 * pool / left).sum(axis=0)
 
 
 def placebo_errors(
@@ -364,11 +393,12 @@ def placebo_errors(
     of_controls = decomposer.figure("control_variance")
     signs = plan.signs[:, plan.batch_of[cluster]]
     pairs = (number * working.n_clusters + plan.donor_of[:, cluster])[~np.isnan(drawn[0])]
-    missed = np.zeros(len(wanted))
-    missed[: number.max() + 1] = _variance_missed(plan, cluster, number, share)
-    scaled = _scaled_errors(measured, signs, number, share, of_controls)
+    n_controls, variance = decomposer.figure("effective_controls"), decomposer.figure("variance")
+    surplus = of_controls * (_control_noise_in_refits(plan, cluster, number, share, n_controls) - 1)
+    without_surplus = variance / (variance + np.maximum(surplus, 0.0) + 1e-300)
+    scaled = _scaled_errors(panel.family, measured, signs, number, share, of_controls)
     # The donors can have better controls than the treated, as when those fill most of one region.
-    rests_on_controls = of_controls > TREATMENT.large_control_share * decomposer.figure("variance")
+    rests_on_controls = of_controls > TREATMENT.large_control_share * variance
     inflation, is_unlike = measure_extrapolation(
         analysis,
         [parts.contrast for parts in all_parts],
@@ -377,7 +407,7 @@ def placebo_errors(
         wanted,
     )
     return Placebos(
-        errors=scaled.errors * np.sqrt(inflation),
+        errors=scaled.errors * np.sqrt(inflation * without_surplus),
         inflation=inflation,
         is_unlike=is_unlike,
         composition=scaled.composition,
@@ -385,6 +415,6 @@ def placebo_errors(
         least_variance=np.where(rests_on_controls, scaled.implied_variance, 0.0),
         spread_share=scaled.spread_share,
         n_donors=np.bincount(np.unique(pairs) // working.n_clusters, minlength=len(wanted)),
-        missed=of_controls * missed,
+        missed=np.maximum(-surplus, 0.0),
         converged=np.array(converged),
     )

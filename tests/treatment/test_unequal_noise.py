@@ -1,0 +1,116 @@
+"""Standard errors where the noise differs between groups, or an effect changes it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ignoring
+from scipy.special import expit
+from small_studies import study
+
+import ifepanel as ife
+
+TWO_WAY = "y ~ 0 | firm + year"
+OPTIONS = {"reps": 39, "n_jobs": 1}
+
+
+def block(n, t, treated, onset):
+    firm, year = np.divmod(np.arange(n * t), t)
+    return pd.DataFrame({"firm": firm, "year": year, "policy": (firm < treated) & (year >= onset)})
+
+
+def root_mean_square(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def exact_weights(data, effects, rows):
+    dummies = np.hstack([pd.get_dummies(data.groupby(names).ngroup()) for names in effects]) * 1.0
+    weights = (rows / rows.sum()).to_numpy(copy=True)
+    weights[~data.policy] = -weights @ dummies @ np.linalg.pinv(dummies[~data.policy])
+    return weights
+
+
+def test_the_rows_of_a_noisy_group_get_their_own_variance():
+    rng, data, ratios = np.random.default_rng(0), block(40, 16, 5, 8), []
+    for _ in range(10):
+        data["storm"] = rng.random(len(data)) < 0.15
+        std_devs = np.where(data.storm, 4.0, 1.0)
+        att = study(data.assign(y=rng.normal(0, std_devs)), TWO_WAY).fit(**OPTIONS)
+        weights = [
+            exact_weights(data, ["firm", "year"], data.policy & (data.storm == is_storm))
+            for is_storm in (False, True)
+        ]
+        ratios.append(att.by("storm").bse / np.linalg.norm(weights * std_devs, axis=1))
+    assert all(0.8 < root_mean_square(column) < 1.5 for column in np.transpose(ratios))
+
+
+def test_subgroups_of_large_clusters_can_have_shocks_of_their_own():
+    rng, sizes = np.random.default_rng(0), np.repeat(np.where(np.arange(30) < 4, 60, 8), 6)
+    cells = block(30, 6, 4, 3).rename(columns={"firm": "state"})
+    data = cells.loc[cells.index.repeat(sizes)].reset_index(drop=True)
+    data = data.assign(firm=data.index, sex=data.index % 2)
+    shock = data.groupby(["state", "year", "sex"]).ngroup()
+    men, women = (
+        exact_weights(data, [["state", "sex"], ["year", "sex"]], data.policy & (data.sex == sex))
+        for sex in (0, 1)
+    )
+    weights, std_errors = women - men, []
+    exact = np.hypot(np.linalg.norm(weights), 0.6 * np.linalg.norm(np.bincount(shock, weights)))
+    for _ in range(6):
+        data["y"] = 0.6 * rng.normal(size=shock.max() + 1)[shock] + rng.normal(size=len(data))
+        att = study(data, "y ~ 0 | state^sex + year^sex").fit(groups="state", **OPTIONS)
+        with ignoring(ife.IFEWarning):  # cross sections do not show the onsets
+            std_errors.append(att.by("sex").t_test([-1, 1]).sd)
+    assert 0.8 < root_mean_square(std_errors) / exact < 1.5
+
+
+def test_effects_that_differ_between_entities_cancel_between_periods():
+    rng, data, std_errors = np.random.default_rng(0), block(40, 9, 12, 7), []
+    for _ in range(12):
+        y = rng.normal(size=len(data)) + data.policy * rng.normal(3, 3, 40)[data.firm]
+        by_year = study(data.assign(y=y), TWO_WAY).fit(**OPTIONS).by("time")
+        std_errors.append(by_year.t_test([-1, 1]).sd)
+    assert 0.8 < root_mean_square(std_errors) / np.sqrt(2 / 12 + 2 / 28) < 1.5
+
+
+def test_placebos_make_up_for_the_controls_that_they_use_up():
+    """Each has 60 controls where the estimate has 120, which alone would add 15%."""
+    rng, data, ratios = np.random.default_rng(0), block(180, 8, 60, 6), []
+    for _ in range(8):
+        built = study(data.assign(y=rng.normal(size=len(data))), TWO_WAY)
+        errors = built.fit(inference="placebo", reps=99, n_jobs=1)._averages.placebos
+        ratios.append(root_mean_square(errors) / built.fit().bse["ATT"])
+    assert np.mean(ratios) == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize(
+    ("family", "treated", "method"),
+    [("logit", 20, "jackknife"), ("logit", 12, "placebo"), ("poisson", 12, "placebo")],
+)
+def test_a_large_fall_leaves_the_counterfactuals_error_as_it_is(family, treated, method):
+    rng, data = np.random.default_rng(0), block(60, 8, treated, 6).assign(n=200)
+    level = rng.normal(-2, 0.4 if family == "logit" else 1.0, 60)[data.firm]
+    options = {"family": family} | ({"trials": "n"} if family == "logit" else {})
+
+    def draw(index):
+        if family == "logit":
+            return rng.binomial(200, expit(index))
+        return rng.poisson(60 * np.exp(index))
+
+    ratios = []
+    for _ in range(12):
+        index = level + 0.2 * rng.normal(size=len(data))
+        untreated = draw(index)
+        without, with_fall = (
+            study(data.assign(y=y), TWO_WAY, **options).fit(**OPTIONS)
+            for y in (untreated, np.where(data.policy, draw(index - 2), untreated))
+        )
+        assert with_fall.inference == method
+        ratios.append(with_fall.bse["ATT"] / without.bse["ATT"])
+    assert 0.8 < root_mean_square(ratios) < 1.25
+
+
+def test_a_label_cannot_have_two_weights():
+    data = block(30, 6, 3, 4).assign(y=np.random.default_rng(0).normal(size=180))
+    by_year = study(data, TWO_WAY).fit(**OPTIONS).by("time")
+    with pytest.raises(ValueError, match="repeat the label"):
+        by_year.t_test(pd.Series([1, 1], [4, 4]))
