@@ -215,14 +215,16 @@ def _range_along_ray(function: Function, values: Array, ray: Array) -> tuple[Arr
     if edge := int(np.argmax(np.isnan(changes))):
         last_move = changes[edge - 1] - changes[max(edge - 2, 0)]
         breaks += [(_RADII[edge], side * np.inf) for side in (-1, 1) if side * last_move >= 0]
+    # One step backwards reveals a pole that lies before the first step.
+    radii, path = np.append(-_RADII[1], _RADII), np.append(change_at(-_RADII[1]), changes)
     with np.errstate(invalid="ignore"):
-        moves = np.sign(np.diff(changes))
+        moves = np.sign(np.diff(path))
     for place in np.flatnonzero(moves[1:] * moves[:-1] < 0) + 1:
         around = slice(max(place - 2, 0), place + 3)
-        size = float(np.nanmedian(np.abs(changes[around]))) + 1e-7 * abs(centre) + 1e-300
-        radius, limits = _limits_at_break(change_at, _RADII[place - 1], _RADII[place + 1], size)
-        breaks += [(radius, limit) for limit in limits]
-        if np.isinf(limits).any():
+        size = float(np.nanmedian(np.abs(path[around]))) + 1e-7 * abs(centre) + 1e-300
+        radius, limits = _limits_at_break(change_at, radii[place - 1], radii[place + 1], size)
+        breaks += [(abs(radius), limit) for limit in limits]
+        if radius > 0 and np.isinf(limits).any():
             break
     reached = [changes, *(np.where(radius <= _RADII, limit, 0.0) for radius, limit in breaks)]
     lowest = np.fmin.accumulate(np.fmin.reduce(reached))
@@ -319,7 +321,7 @@ def derive(
     cautions = list(estimate.cautions)
     if (breaks_down | undefined).any():
         message = (
-            f"The function {listed(np.array(names)[breaks_down | undefined])} is infinite, "
+            f"For {listed(np.array(names)[breaks_down | undefined])}, the function is infinite, "
             "undefined or not smooth at parameter values that are compatible with the data, as "
             "when a denominator may be zero. Its standard error is then unreliable, so report its "
             "components too."

@@ -91,9 +91,10 @@ def test_a_root_reaches_zero_where_its_argument_does(res):
     assert derived.conf_int(1e-5).loc["root", 0] <= 0
 
 
-def test_the_log_of_a_size_that_may_be_zero_is_unbounded_below(res):
+@pytest.mark.parametrize("distance", [1.13, 0.02])
+def test_the_log_of_a_size_that_may_be_zero_is_unbounded_below(res, distance):
     corrected = res.bias_corrected("robust", reps=39, rng=0)
-    shift = corrected.params["x"] - 1.13 * corrected.bse["x"]
+    shift = corrected.params["x"] - distance * corrected.bse["x"]
     with only_cautioned("denominator"):
         derived = corrected.derived({"log": lambda b: np.log(abs(b["x"] - shift))})
     upper = np.log(corrected.conf_int().loc["x", 1] - shift)
