@@ -8,10 +8,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ifepanel._arrays import Array
-from ifepanel._families import FAMILIES
 from ifepanel._fitting.estimate import AbsorbedError
 from ifepanel._inference.corrections import METHODS
-from ifepanel._inference.robust.constants import ROBUST
 from ifepanel._kernels import single_blas_thread
 from ifepanel._messages import Caution, counted, listed, warn
 from ifepanel._options import check_alpha, check_choice
@@ -61,7 +59,7 @@ class Sensitivity(Storable):
         Returns
         -------
         pandas.DataFrame
-            Indexed by ``n_factors``, ``penalty`` and ``variable``. It has the columns of
+            Indexed by ``n_factors``, the fit's ``penalty`` and ``variable``. It has the columns of
             :meth:`IFEResults.summary_frame`; ``share_left``, the share of the regressor's
             variance that the factors leave; ``absorbed``, whether that is under 5%; and
             ``converged``.
@@ -87,10 +85,11 @@ class Sensitivity(Storable):
             f"{100 * (1 - self._alpha):g}% confidence intervals are shown below the estimates. "
             f"Bias correction: {facts['Correction']}. Covariance: {facts['Covariance']}."
         ]
-        if first.correction == "robust" and FAMILIES[first._fitted.sample.family].binary:
+        fits = self.results.values()
+        if refitted := [res.penalty for res in fits if res.penalty > res._fitted.settings.penalty]:
             notes.append(
                 "The robust correction refits models with factors at a penalty of at least "
-                f"{ROBUST.penalty:g}."
+                f"{min(refitted):.2g}."
             )
         if frame.absorbed.any():
             notes.append(
