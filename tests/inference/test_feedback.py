@@ -460,3 +460,11 @@ def test_a_built_interaction_with_a_text_variable_is_simulated_like_its_formula(
     actual = robust("y ~ level + kind + built", data)
     expected = robust("y ~ lag(y) + d + I(lag(y) * d)", data)
     assert_allclose(actual.params[["level", "built"]], expected.params.iloc[[0, 2]], rtol=1e-5)
+
+
+def test_a_lag_split_by_a_regime_that_is_not_in_the_model_is_simulated_like_its_formula():
+    data = autoregression(60, 12, 0.5)
+    data = data.assign(inside=data.level * data.d, outside=data.level * (1 - data.d))
+    actual = robust("y ~ inside + outside", data)
+    expected = robust("y ~ I(lag(y) * d) + I(lag(y) * (1 - d))", data)
+    assert_allclose(actual.params, expected.params, rtol=1e-5)

@@ -22,6 +22,7 @@ _LINKS: dict[str, Callable[[Array], Array]] = {
     "square": np.square,
 }
 LINK_NAMES = list(_LINKS)
+_MOST_UNKNOWN = 0.05  # the share of rows in which a simulated multiplier may be a guess
 INTERPOLATED = "interpolated"
 
 
@@ -88,13 +89,23 @@ def _slopes_by_group(codes: Array, values: Array, lagged: Array, n_groups: int) 
     return slopes * matters if np.maximum(counts - 2, 0)[matters].sum() >= 10 else None
 
 
+def _multiplier_by_row(is_on: Array, values: Array, rows: Array, lagged: Array) -> Array | None:
+    """Return the multiplier of a variable that is either zero or the lag, as in a regime."""
+    if (slopes := _slopes_by_group(1 * is_on[rows], values, lagged, 2)) is None:
+        return None
+    multiplier = slopes[1 * is_on]
+    if (is_unknown := (values == 0) & (lagged == 0)).mean() > _MOST_UNKNOWN:
+        multiplier[rows[is_unknown]] = np.nan
+    return multiplier
+
+
 def multiplier_by_group(panel: Panel, values: Array, rows: Array, lagged: Array) -> Array | None:
     """Return m for every row, if ``values[rows]`` moves by m times ``lagged``, in a simple pattern.
 
-    It may differ by period, or by entity, or be switched on in some entities and some periods.
-    It is NaN where the data leave it open in many entities.
+    It may differ by period, or by entity, or be switched on in some entities and some periods, or
+    in any rows. It is NaN where the data leave it open in many entities or rows.
     """
-    values = values[rows]
+    is_on, values = values != 0, values[rows]
     for codes, count in ((panel.time, panel.n_periods), (panel.entity, panel.n_entities)):
         if (slopes := _slopes_by_group(codes[rows], values, lagged, count)) is not None:
             return slopes[codes]
@@ -103,11 +114,11 @@ def multiplier_by_group(panel: Panel, values: Array, rows: Array, lagged: Array)
     period_is_on = np.bincount(time, values != 0, panel.n_periods) > 0
     slopes = _slopes_by_group(1 * (entity_is_on[entity] & period_is_on[time]), values, lagged, 2)
     if slopes is None:
-        return None
+        return _multiplier_by_row(is_on, values, rows, lagged)
     multiplier = slopes[1 * (entity_is_on[panel.entity] & period_is_on[panel.time])]
     # An entity whose lag is zero throughout those periods does not show whether it is switched on.
     has_lag = np.bincount(entity, lagged * period_is_on[time] != 0, panel.n_entities) > 0
     is_unknown = ~(entity_is_on | has_lag)
-    if is_unknown[entity].mean() > 0.05:
+    if is_unknown[entity].mean() > _MOST_UNKNOWN:
         multiplier[is_unknown[panel.entity]] = np.nan
     return multiplier
