@@ -19,8 +19,11 @@ class CopulaConstants:
     # Roughly the derivative of the residuals' autocorrelation with respect to the disturbances'.
     sensitivity: float = 0.8
     binary_sensitivity: float = 0.45
-    # The variances also depend on the time since entry if this share of the entities enters late.
-    late_entry_share: float = 0.25
+    # A dynamic model's variances are matched to the data's in at most this many rounds, until they
+    # change by less than this share. A variable that multiplies a lag is cut into this many groups.
+    variance_rounds: int = 6
+    variance_tolerance: float = 0.01
+    multiplier_groups: int = 5
     # A dynamic model's draws get point masses at the outcome's bounds if the data have more
     # outcomes there by this many standard errors. They are fitted in this many steps of this many
     # draws, and have at most this probability. Evidence: the tests of dynamic models.

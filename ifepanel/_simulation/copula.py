@@ -8,13 +8,11 @@ import numpy as np
 from scipy import linalg
 
 from ifepanel._arrays import Array
-from ifepanel._optimize.tangent import effect_blocks
 from ifepanel._panel import Panel
-from ifepanel._parameters import Parameters
 from ifepanel._simulation.constants import COPULA
 from ifepanel._simulation.distributions import Sampler
 from ifepanel._simulation.draws import Job, simulate
-from ifepanel._simulation.marginals import MARGINALS, Marginal, Normal, relative_variances
+from ifepanel._simulation.marginals import Marginal, fit_marginal
 from ifepanel._simulation.parallel import Workers
 from ifepanel._simulation.point_masses import PointMasses
 from ifepanel._simulation.refit import Status
@@ -61,14 +59,18 @@ class GaussianCopula:
             return sampler
         return self.point_masses.added_to(sampler, normal_scores())
 
+    def variance(self, mean: Array) -> Array:
+        if self.point_masses is None:
+            return self.marginal.variance(mean)
+        return self.point_masses.variance_with(self.marginal, mean)
+
 
 def fit_copula(panel: Panel, index: Array, steps: Array | None, df_resid: int) -> GaussianCopula:
     """Fit the variances to the residuals. The disturbances start out independent."""
     order = np.arange(panel.n_periods) if steps is None else steps
     mean = panel.family.mean(index)
     squares = (panel.y - mean) ** 2 * len(mean) / df_resid
-    marginal = MARGINALS[panel.family.support](panel, mean, squares)
-    return GaussianCopula(marginal, Neighbours.of(panel, order))
+    return GaussianCopula(fit_marginal(panel, mean, squares), Neighbours.of(panel, order))
 
 
 def child_seed(seed: int, *path: int) -> int:
@@ -115,34 +117,3 @@ def with_overlap(
     return with_calibrated_autocorrelation(
         job, replace(copula, memory=shortest_lag - 1), index, workers
     )
-
-
-def with_period_variances(
-    copula: GaussianCopula, panel: Panel, theta: Parameters
-) -> GaussianCopula:
-    """Correct a linear model's period variances for the smoothing that estimated effects cause.
-
-    If entities enter at different dates, the variances also depend on the time since entry.
-    """
-    block = effect_blocks(panel, theta.active())[0]
-    squares = (panel.y - theta.index(panel)) ** 2
-    if not isinstance(copula.marginal, Normal) or not block.columns:
-        return copula
-    weights = panel.weighted(np.ones(len(squares)))
-    variance = copula.marginal.spread**2
-    whitened = block.times(block.inverse_root(weights))
-    leverage = weights * sum(column**2 for column in whitened)
-    groupings = [panel.time]
-    age = np.arange(len(squares)) - np.searchsorted(panel.entity, panel.entity)
-    if (panel.time[age == 0] > 0).mean() > COPULA.late_entry_share:  # a rotating panel
-        groupings.append(age)
-    for codes in groupings * 6:
-        weighted_columns = block.times(block.gram(weights**2 * variance, whitened), whitened)
-        variance_of_effects = sum(a * b for a, b in zip(whitened, weighted_columns, strict=True))
-        expected = np.maximum(variance * (1 - 2 * leverage) + variance_of_effects, 1e-6 * variance)
-        by_level = np.bincount(codes, weights * expected) / np.bincount(codes)
-        ratios = relative_variances(codes, weights * squares / by_level[codes])
-        if np.ptp(ratios) < 0.01 and len(groupings) == 1:
-            break
-        variance = variance * ratios
-    return replace(copula, marginal=Normal(np.sqrt(variance)))

@@ -7,7 +7,7 @@ and takes its variance from the residuals.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -16,8 +16,10 @@ from scipy import optimize, special
 from ifepanel._arrays import Array
 from ifepanel._panel import Panel
 from ifepanel._simulation.distributions import BinomialDistribution, Sampler
+from ifepanel._simulation.relative_variances import by_level, by_weight
 
 _LARGE_MEAN = 15.0
+_WEIGHT_ROUNDS = 3
 Generators = list[np.random.Generator]
 
 
@@ -27,6 +29,12 @@ class Marginal(Protocol):
 
     def deviation(self, mean: Array) -> Array | float:
         """Return the scale of the residuals, floored so that a rare event cannot dominate."""
+
+    def variance(self, mean: Array) -> Array:
+        """Return each row's variance."""
+
+    def scaled(self, ratios: Array) -> Marginal:
+        """Multiply each row's variance by its ratio, as far as the outcome's support allows."""
 
 
 def _poisson_quantile(mean: Array, normal: Array) -> Array:
@@ -60,15 +68,6 @@ def _share_variance(mean: Array, spread: Array, trials: Array | None) -> Array:
     return variance if trials is None else variance + (bernoulli_variance - variance) / trials
 
 
-def relative_variances(codes: Array, squares: Array) -> Array:
-    """Return each level's mean square, shrunk towards the others' by its share of noise."""
-    counts = np.bincount(codes)
-    logs = np.log(np.bincount(codes, squares) / counts + 1e-6 * squares.mean() + 1e-300)
-    noise = special.polygamma(1, counts / 2)
-    signal = max(logs.var() - noise.mean(), 0.0)
-    return np.exp((logs - logs.mean()) * signal / (signal + noise))[codes]
-
-
 @dataclass(frozen=True)
 class Bernoulli:
     @classmethod
@@ -82,6 +81,12 @@ class Bernoulli:
     def deviation(self, mean: Array) -> float:
         return 1.0
 
+    def variance(self, mean: Array) -> Array:
+        return mean * (1 - mean)
+
+    def scaled(self, ratios: Array) -> Marginal:
+        return self
+
 
 @dataclass(frozen=True)
 class Normal:
@@ -91,8 +96,8 @@ class Normal:
 
     @classmethod
     def fitted(cls, panel: Panel, mean: Array, squares: Array) -> Marginal:
-        variance = relative_variances(panel.entity, squares)
-        variance *= relative_variances(panel.time, squares / variance)
+        variance = by_level(panel.entity, squares)
+        variance *= by_level(panel.time, squares / variance)
         return cls(np.sqrt(variance * np.mean(squares / variance)) + 1e-150)
 
     def sampler(self, normal_scores: Callable[[], Array], rngs: Generators) -> Sampler:
@@ -102,13 +107,19 @@ class Normal:
     def deviation(self, mean: Array) -> Array:
         return self.spread
 
+    def variance(self, mean: Array) -> Array:
+        return self.spread**2
+
+    def scaled(self, ratios: Array) -> Marginal:
+        return Normal(self.spread * np.sqrt(ratios))
+
 
 @dataclass(frozen=True)
 class MixedPoisson:
     """A scaled Poisson-lognormal mixture, with variance ``unit * mean + excess * mean**2``."""
 
-    unit: float
-    excess: float
+    unit: Array
+    excess: Array
 
     @classmethod
     def fitted(cls, panel: Panel, mean: Array, squares: Array) -> Marginal:
@@ -122,7 +133,7 @@ class MixedPoisson:
             norms = np.linalg.norm(scaled, axis=0)
             fitted = optimize.nnls(scaled / norms, squares / variance)[0] / norms
             unit, excess = max(fitted[0], 1e-3 * unit), fitted[1]
-        return cls(float(unit), float(excess))
+        return cls(np.full(len(mean), unit), np.full(len(mean), excess))
 
     def sampler(self, normal_scores: Callable[[], Array], rngs: Generators) -> Sampler:
         normal = normal_scores()
@@ -130,13 +141,19 @@ class MixedPoisson:
         lognormal = np.exp(log_sd * normal_scores() - log_sd**2 / 2)
 
         def sample(means: Array, rows: Array | slice) -> Array:
-            rates = means * lognormal[:, rows] / self.unit
-            return self.unit * _poisson_quantile(rates, normal[:, rows])
+            rates = means * lognormal[:, rows] / self.unit[rows]
+            return self.unit[rows] * _poisson_quantile(rates, normal[:, rows])
 
         return sample
 
     def deviation(self, mean: Array) -> Array:
         return np.sqrt(self.unit * (mean + 0.25 * self.unit) + self.excess * mean**2)
+
+    def variance(self, mean: Array) -> Array:
+        return self.unit * mean + self.excess * mean**2
+
+    def scaled(self, ratios: Array) -> Marginal:
+        return MixedPoisson(self.unit * ratios, self.excess * ratios)
 
 
 @dataclass(frozen=True)
@@ -148,7 +165,7 @@ class ProbitNormal:
 
     @classmethod
     def fitted(cls, panel: Panel, mean: Array, squares: Array) -> Marginal:
-        shape = np.sqrt(relative_variances(panel.entity, squares / (mean * (1 - mean) + 1e-12)))
+        shape = np.sqrt(by_level(panel.entity, squares / (mean * (1 - mean) + 1e-12)))
         shape = shape if panel.trials is None else np.ones(len(mean))
 
         def discrepancy(log_scale: float) -> float:
@@ -171,13 +188,31 @@ class ProbitNormal:
         return sample
 
     def deviation(self, mean: Array) -> Array:
-        return np.sqrt(_share_variance(mean, self.spread, self.trials)) + 1e-12
+        return np.sqrt(self.variance(mean)) + 1e-12
+
+    def variance(self, mean: Array) -> Array:
+        return _share_variance(mean, self.spread, self.trials)
+
+    def scaled(self, ratios: Array) -> Marginal:
+        return replace(self, spread=self.spread * np.sqrt(ratios))
 
 
 # By a family's ``support``: how to fit a marginal to the means and the squared residuals.
-MARGINALS: dict[str, Callable[[Panel, Array, Array], Marginal]] = {
+_MARGINALS: dict[str, Callable[[Panel, Array, Array], Marginal]] = {
     "binary": Bernoulli.fitted,
     "unit interval": ProbitNormal.fitted,
     "non-negative": MixedPoisson.fitted,
     "real": Normal.fitted,
 }
+
+
+def fit_marginal(panel: Panel, mean: Array, squares: Array) -> Marginal:
+    """Fit the family's distribution to the squared residuals. Its variance follows the weights."""
+    fitted = _MARGINALS[panel.family.support]
+    marginal, ratios = fitted(panel, mean, squares), np.ones(len(mean))
+    if panel.weights is None or panel.family.binary:
+        return marginal
+    for _ in range(_WEIGHT_ROUNDS):
+        ratios = ratios * by_weight(panel, squares / (marginal.variance(mean) + 1e-300))
+        marginal = fitted(panel, mean, squares / ratios).scaled(ratios)
+    return marginal

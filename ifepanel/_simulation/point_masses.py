@@ -17,7 +17,7 @@ from ifepanel._arrays import Array
 from ifepanel._panel import Panel
 from ifepanel._simulation.constants import COPULA
 from ifepanel._simulation.distributions import Sampler
-from ifepanel._simulation.marginals import MARGINALS, Marginal
+from ifepanel._simulation.marginals import Marginal, fit_marginal
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,13 @@ class PointMasses:
         weights = weights * _entity_totals(panel, np.ones(len(mean))) / (totals + 1e-300)
         measured = weights * (panel.y - mean) ** 2 / np.maximum(retained, 0.1)
         squares = np.where(totals > 0.5, measured, self.regular.deviation(mean) ** 2)
-        return replace(self, regular=MARGINALS[panel.family.support](panel, mean, squares))
+        return replace(self, regular=fit_marginal(panel, mean, squares))
+
+    def variance_with(self, regular: Marginal, mean: Array) -> Array:
+        """Return the outcome's variance, if the other outcomes have this distribution."""
+        (at_zero, at_one), regular_mean = self._probabilities(mean), self._regular_mean(mean)
+        of_regular = regular.variance(regular_mean) + (regular_mean - mean) ** 2
+        return (1 - at_zero - at_one) * of_regular + at_zero * mean**2 + at_one * (1 - mean) ** 2
 
     def added_to(self, regular: Sampler, normal_scores: Array) -> Sampler:
         uniform = special.ndtr(normal_scores)

@@ -182,6 +182,17 @@ class Recursion:
             raise CannotSimulate(f"A partial effect is undefined in the draws: {built.skipped}.")
         return built.changes
 
+    def multipliers(self) -> list[Array]:
+        """Return, for each lagged variable and each regressor, what multiplies the lag by row."""
+        rows = np.arange(len(self.variables[0].observed))
+        lowest, highest = (
+            self._regressors(
+                rows, [np.full((1, len(rows)), end(v.observed)) for v in self.variables]
+            )
+            for end in (np.min, np.max)
+        )
+        return [*(v.multiplier[rows] for v in self.variables), *(highest - lowest)[0].T]
+
     def contribution(self, outcomes: Outcomes, number: int) -> Array:
         """Return what one variable's latest outcome adds to the regressors, in each panel."""
         variable = self.variables[number]

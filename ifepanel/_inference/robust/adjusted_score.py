@@ -32,13 +32,9 @@ from ifepanel._optimize.fit import fit_effects
 from ifepanel._panel import Panel
 from ifepanel._parameters import Parameters
 from ifepanel._records.draws import Plan
-from ifepanel._simulation.copula import (
-    GaussianCopula,
-    fit_copula,
-    with_overlap,
-    with_period_variances,
-)
+from ifepanel._simulation.copula import GaussianCopula, fit_copula, with_overlap
 from ifepanel._simulation.draws import MAX_FAILED_SHARE, Batch, Job, report_failures, simulate
+from ifepanel._simulation.dynamic_variances import variance_groupings, with_matched_variances
 from ifepanel._simulation.one_step import OneStepRefitter
 from ifepanel._simulation.parallel import Workers
 from ifepanel._simulation.point_masses import PointMasses, fit_point_masses
@@ -92,6 +88,7 @@ class AdjustedScore:
     sample: Sample
     refitter: Refitter
     recursion: Recursion
+    groupings: list[Array]  # of the rows, for their variances
     rho: float
     seed: int
     workers: Workers
@@ -112,7 +109,9 @@ class AdjustedScore:
         tolerance = max(refitter.settings.tol, ROBUST.draw_tolerance)
         refitter = replace(refitter, settings=replace(refitter.settings, tol=tolerance))
         index = refitter.theta.index(panel)
-        score = cls(sample, refitter, recursion, 0.0, seed, workers)
+        score = cls(
+            sample, refitter, recursion, variance_groupings(panel, recursion), 0.0, seed, workers
+        )
         marginal = score._copula(refitter.theta).marginal
         point_masses = fit_point_masses(panel, panel.family.mean(index), marginal)
         score = replace(score, point_masses=point_masses)
@@ -126,10 +125,10 @@ class AdjustedScore:
         index = theta.index(self.sample.panel)
         df_resid = len(index) - panel.x.shape[1] - count_effects(panel, self.refitter.theta.rank)
         copula = fit_copula(panel, index, self.sample.steps, df_resid)
-        copula = with_period_variances(copula, panel, theta)
         if self.point_masses:
             masses = self.point_masses.refitted(panel, panel.family.mean(index))
             copula = replace(copula, marginal=masses.regular, point_masses=masses)
+        copula = with_matched_variances(copula, panel, theta, self.groupings)
         return replace(copula, rho=self.rho, memory=self.sample.shortest_lag - 1)
 
     def evaluate(
