@@ -210,6 +210,8 @@ TUNING = [
     Dynamic("probit", 400, 8, 0, (0.5,)),
     Dynamic("linear", 200, 8, 2, (0.6,)),
     Dynamic("poisson", 300, 15, 0, (0.6,), heteroskedastic=True, zeros=0.3),
+    Dynamic("probit", 150, 20, 2, (0.4,)),
+    Dynamic("logit", 300, 10, 0, (0.7,)),
 ]
 HELD_OUT = [
     Dynamic("linear", 100, 20, 0, (0.8,), heteroskedastic=True),
@@ -225,12 +227,12 @@ HELD_OUT = [
     Dynamic("poisson", 40, 25, 0, (0.9,)),
     Dynamic("poisson", 100, 20, 2, (0.4, 0.2)),
     Dynamic("logit", 120, 25, 1, (0.8,)),
-    Dynamic("probit", 150, 20, 2, (0.4,)),
+    Dynamic("probit", 200, 22, 2, (0.5,)),
     CalibratedDynamic("Produc", "np.log(emp)", 2),
     CalibratedDynamic("driving", "unem", 1),
     Dynamic("linear", 40, 6, 0, (0.3,)),
     Dynamic("linear", 250, 12, 0, (0.9,)),
-    Dynamic("logit", 300, 10, 0, (0.7,)),
+    Dynamic("logit", 200, 12, 0, (0.5,)),
     Dynamic("linear", 150, 11, 1, (0.5,)),
     CalibratedDynamic("EmplUK", "np.log(Capital)", 1, n_lags=2),
     Dynamic("poisson", 100, 20, 1, (0.5,), zeros=0.15),

@@ -37,7 +37,8 @@ class SelectionConstants:
     # most weak_factor_share.
     weak_factor_evidence: float = 2.0
     weak_factor_share: float = 0.3
-    # A short dynamic panel without factors gets a warning at this share of a threshold.
+    # At this share of a threshold, a short dynamic panel without factors gets a warning, and a
+    # dynamic binary one gets a spare factor if one could hide.
     doubtful_share: float = 0.6
     # At the largest number of factors allowed, a change of this many standard errors widens the
     # confidence interval.

@@ -106,9 +106,9 @@ class _Rule:
             # Uncorrected logit and probit coefficients grow with every factor, needed or not.
             return 0.0 if self.family.bounded else self._change(rank, rank + 1, SELECTION.move)
         # Superfluous factors change the coefficients too, so a change counts only if the residuals
-        # show some sign of a factor.
+        # show some sign of a factor. Binary residuals often show none of a factor that matters.
         ranks = range(rank, min(rank + 1, self.candidates.max_rank) + 1)
-        if all(self.residual_factor(r) < 0 for r in ranks):
+        if not self.family.binary and all(self.residual_factor(r) < 0 for r in ranks):
             return 0.0
         threshold = SELECTION.binary_move if self.family.binary else SELECTION.move
         if (change := self._change(rank, rank + 1, threshold)) > 1:
@@ -172,6 +172,17 @@ def _weak_factors_caution(rank: int) -> Caution:
     return Caution("faint factors", message)
 
 
+def _with_spare_factors(sample: Sample, detected: int, max_factors: int) -> tuple[int, str]:
+    """Return the number of factors that allows for hidden ones, and the reason for it."""
+    wanted = detected + 1 if sample.dynamic else max(detected + 1, 2)
+    affordable = int(_rows_per_loading(sample.panel) / SELECTION.hidden_rows_per_loading)
+    if (rank := min(wanted, max_factors, affordable)) > detected:
+        added = rank - detected
+        return rank, f"it detects {detected}, and adds {added} in case weak ones are hidden"
+    limit = "the panel's size" if detected >= affordable else "max_factors"
+    return detected, f"it detects no more, and {limit} prevents adding one in case it is hidden"
+
+
 def _path(rule: _Rule, rank: int, selection_shift: Array, reason: str) -> CoefficientPath:
     candidates = rule.candidates
     ranks = range(max(len(candidates.fits), rank + 1))
@@ -218,15 +229,9 @@ def select_recommended(sample: Sample, max_factors: int, workers: Workers) -> Se
             selection_shift = rule.selection_shift(rank)
             cautions.append(_unsettled_caution(sample, rank, is_moving))
     elif _can_hide_factors(panel, index):
-        wanted = max(rank + 1, 2)
-        affordable = int(_rows_per_loading(panel) / SELECTION.hidden_rows_per_loading)
-        detected, rank = rank, max(rank, min(wanted, max_factors, affordable))
-        limit = "the panel's size" if rank >= affordable else "max_factors"
-        reason = (
-            f"it detects {detected}, and adds {rank - detected} in case weak ones are hidden"
-            if rank > detected
-            else f"it detects no more, and {limit} prevents adding one in case it is hidden"
-        )
+        # With a lagged outcome a spare factor costs much more, so it needs some sign of one.
+        if not sample.dynamic or rule.is_doubtful(rank):
+            rank, reason = _with_spare_factors(sample, rank, max_factors)
         cautions.append(_weak_factors_caution(rank))
     if sample.dynamic and rank - 1 in rule.evidence:
         selection_shift = rule.largest([selection_shift, rule.weak_factor_bias(rank)], rank)

@@ -367,3 +367,20 @@ def test_many_factors_beside_a_lag_get_a_warning_whichever_root_the_draws_find(s
     # The adjusted score is nearly zero at a lag of 0.05, and has a root near 0.38.
     lower, upper = corrected.conf_int().loc["lag(y)"]
     assert lower < 0.05 < upper
+
+
+def test_a_small_dynamic_binary_panel_gets_no_factors_on_suspicion_alone():
+    """Two spare factors would make the lag's confidence interval seven times as long."""
+    chosen = []
+    for seed in range(5):
+        rng, y = np.random.default_rng(seed), np.zeros((300, 30))
+        x = rng.normal(size=y.shape)
+        for s in range(1, 30):
+            y[:, s] = rng.logistic(size=300) < 0.7 * y[:, s - 1] + x[:, s] - 0.35
+        firm, year = np.indices((300, 10)).reshape(2, -1)
+        columns = {"firm": firm, "year": year, "y": y[:, 20:].ravel(), "x": x[:, 20:].ravel()}
+        with ignoring(ife.IFEWarning):
+            res = fit("y ~ lag(y) + x | firm + year + factors(robust)", pd.DataFrame(columns))
+        assert "faint factors" in kinds(res) or "short dynamic panel" in kinds(res)
+        chosen.append(res.n_factors)
+    assert np.median(chosen) == 0
