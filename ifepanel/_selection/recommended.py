@@ -18,7 +18,7 @@ from __future__ import annotations
 import numpy as np
 
 from ifepanel._arrays import Array
-from ifepanel._inference.robust.panel_size import short_dynamic_panel
+from ifepanel._inference.robust.panel_size import has_too_few_periods, short_dynamic_panel
 from ifepanel._input.sample import Sample
 from ifepanel._messages import Caution, counted, listed
 from ifepanel._optimize.counting import most_factors
@@ -111,7 +111,8 @@ class _Rule:
         if not self.family.binary and all(self.residual_factor(r) < 0 for r in ranks):
             return 0.0
         threshold = SELECTION.binary_move if self.family.binary else SELECTION.move
-        if (change := self._change(rank, rank + 1, threshold)) > 1:
+        change = self._change(rank, rank + 1, threshold)
+        if change > 1 or has_too_few_periods(self.candidates.panel, rank + 2):
             return change
         # Factors of equal strength can hide each other, so that each alone changes little.
         return max(change, self._change(rank, rank + 2, SELECTION.double_move))

@@ -7,6 +7,7 @@ import numpy as np
 from ifepanel._inference.robust.constants import ROBUST
 from ifepanel._input.sample import Sample
 from ifepanel._messages import Caution
+from ifepanel._panel import Panel
 
 
 def _small_panel(sample: Sample, n_factors: int) -> list[Caution]:
@@ -31,6 +32,11 @@ def _small_panel(sample: Sample, n_factors: int) -> list[Caution]:
     return [Caution("small panel", message)]
 
 
+def has_too_few_periods(panel: Panel, n_factors: int) -> bool:
+    """Say whether so many factors would absorb the dynamics of a lagged outcome."""
+    return len(panel.y) / panel.n_entities < ROBUST.fewest_periods_per_factor * n_factors
+
+
 def short_dynamic_panel(sample: Sample, n_factors: int, *, doubtful: bool = False) -> list[Caution]:
     """Warn that factors and dynamics cannot be told apart in a short panel.
 
@@ -41,7 +47,7 @@ def short_dynamic_panel(sample: Sample, n_factors: int, *, doubtful: bool = Fals
     n_initial = max(rule.k + len(rule.coefficients) - 1 for rule in sample.feedback)
     mean_periods = len(sample.panel.y) / sample.panel.n_entities
     is_short = mean_periods + np.clip(n_initial, 0, 2) < ROBUST.fewest_dynamic_periods
-    if not (is_short or mean_periods < ROBUST.fewest_periods_per_factor * n_factors):
+    if not (is_short or has_too_few_periods(sample.panel, n_factors)):
         return []
     periods = f"{mean_periods:.3g} periods per entity"
     if not is_short:
