@@ -97,7 +97,14 @@ class _Rule:
         is_exogenous = ~self.candidates.sample.feedback_columns
         if other > self.candidates.max_rank or not is_exogenous.any():
             return 0.0
-        changes = self.candidates.in_standard_errors(self.candidates.change(rank, other), other)
+        change = self.candidates.change(rank, other)
+        if self.family.binary:
+            # Spare factors inflate the coefficients, by up to their parameters' share of the rows.
+            panel = self.candidates.panel
+            share = (other - rank) * (panel.n_entities + panel.n_periods) / len(panel.y)
+            inflation = share * self.candidates.compared(rank).theta.coefficients
+            change = change - np.clip(change, np.minimum(inflation, 0), np.maximum(inflation, 0))
+        changes = self.candidates.in_standard_errors(change, other)
         return float(changes[is_exogenous].max() / threshold)
 
     def next_change(self, rank: int) -> float:
