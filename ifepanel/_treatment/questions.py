@@ -112,8 +112,8 @@ def _variable_groups(
         raise ValueError(f"{error} {built_in}") from None
     codes, labels = zip(*map(encode, columns), strict=True)
     if lacking := np.count_nonzero((np.min(codes, axis=0) < 0) & treated):
-        name = what if isinstance(what, str) else "The grouping variable"
-        raise ValueError(f"{name!r} is missing in {lacking:,} treated rows. Fill it in.")
+        name = repr(what) if isinstance(what, str) else "The grouping variable"
+        raise ValueError(f"{name} is missing in {lacking:,} treated rows. Fill it in.")
     if len(parts) == 1:
         return codes[0], labels[0].tolist()
     levels, joint = np.unique(np.transpose(codes), axis=0, return_inverse=True)
