@@ -19,25 +19,37 @@ def relative_slopes(family: Family, mean: Array) -> Array:
     return mean if family.extremes else np.ones(mean.shape)
 
 
-def with_common_effect(
-    family: Family, imputed: Array, observed: Array, average: Callable[[Array], Array]
-) -> Array:
-    """Shift the index of the ``imputed`` means, so that their ``average`` is the observed one.
-
-    Means at a limit stay there, so part of the difference can remain.
-    """
-    target, current = average(observed), average(imputed)
-    if not family.extremes:
-        return imputed + (target - current)
-    if not family.bounded:
-        return imputed * (target / np.where(current > 0, current, 1.0))
+def _with_average(means: Array, target: Array, average: Callable[[Array], Array]) -> Array:
+    """Shift the log odds of some means, so that their ``average`` is the target."""
 
     def odds(mean: Array) -> Array:
         mean = np.clip(mean, _MARGIN, 1 - _MARGIN)
         return mean / (1 - mean)
 
-    shifted, odds_ratio = imputed, np.ones(1)
+    shifted, odds_ratio = means, np.ones(1)
     for _ in range(_STEPS):
         odds_ratio = odds_ratio * odds(target) / odds(average(shifted))
-        shifted = odds_ratio * imputed / (1 - imputed + odds_ratio * imputed)
+        shifted = odds_ratio * means / (1 - means + odds_ratio * means)
     return shifted
+
+
+def around_common_effect(
+    family: Family,
+    imputed: Array,
+    observed: Array,
+    slopes: Array,
+    average: Callable[[Array], Array],
+) -> tuple[Array, Array]:
+    """Return means before and after a shift of the index, with the imputed and observed average.
+
+    An outcome that has never left a bound can still respond. So a mean at 0 or 1 starts from the
+    distance that its ``slopes`` imply, which are the working covariance's.
+    """
+    target, current = average(observed), average(imputed)
+    if not family.extremes:
+        return imputed, imputed + (target - current)
+    if not family.bounded:
+        return imputed, imputed * (target / np.where(current > 0, current, 1.0))
+    at_bound = np.minimum(imputed, 1 - imputed) < _MARGIN
+    means = np.where(at_bound, np.abs(np.round(imputed) - slopes), imputed)
+    return _with_average(means, current, average), _with_average(means, target, average)

@@ -75,7 +75,8 @@ class TreatmentConstants:
     large_extrapolation: float = 0.2
     # Placebos keep to the treated rows' subgroups, if this share of the clusters has each.
     shared_subgroups: float = 0.7
-    # A donor counts if it is observed in periods that hold this share of the estimate's weight.
+    # A donor counts if it is observed in periods that hold this share of the estimate's weight, and
+    # if its history leaves it this share of the treated cluster's precision.
     least_coverage: float = 0.6
     # An estimate gets a warning if the effective number of control clusters is below this, and
     # they cause at least this share of its variance.

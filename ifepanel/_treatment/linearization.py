@@ -15,7 +15,7 @@ import numpy as np
 
 from ifepanel._arrays import Array
 from ifepanel._families import Family
-from ifepanel._treatment.common_effect import relative_slopes, with_common_effect
+from ifepanel._treatment.common_effect import around_common_effect, relative_slopes
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.imputation import Blend
 from ifepanel._treatment.influence import Influence, Response
@@ -106,13 +106,13 @@ def _calibrated(deviations: Array, variances: Array, leverage: Array, sizes: Arr
     return np.zeros_like(deviations)
 
 
-def _slope_ratio(family: Family, imputed: Array, shifted: Array, shares: Array) -> float:
+def _slope_ratio(family: Family, means: tuple[Array, Array], shares: Array) -> float:
     """Return the factor by which an effect multiplies the mean's derivative.
 
     For a bounded outcome it is at most one. The treated outcomes' own noise then stays in the
     variance where it is the larger, as it must if the effect is read as one on a probability.
     """
-    before, after = (shares @ relative_slopes(family, mean) for mean in (imputed, shifted))
+    before, after = (shares @ relative_slopes(family, mean) for mean in means)
     ratio = float(after / before) if before > 0 else 1.0
     return min(ratio, 1.0) if family.bounded else ratio
 
@@ -203,11 +203,11 @@ class Decomposer:
                 )
             return calibrated
 
-        shifted = with_common_effect(family, imputed, observed, shares.dot)
-        slope_ratio = _slope_ratio(family, imputed, shifted, shares)
-        deviations = of_ratio = deviations_of(
-            observed - shifted - shares @ (observed - shifted) * derivatives, slope_ratio
-        )
+        means = around_common_effect(family, imputed, observed, self._scales[0, rows], shares.dot)
+        slope_ratio = _slope_ratio(family, means, shares)
+        residuals = observed - imputed - (means[1] - means[0])
+        residuals -= shares @ residuals * derivatives
+        deviations = of_ratio = deviations_of(residuals, slope_ratio)
         if family.bounded and shares @ imputed > 0:
             ratio = float(shares @ observed / (shares @ imputed))
             of_ratio = deviations_of(observed - ratio * imputed, ratio)

@@ -20,7 +20,7 @@ from ifepanel._arrays import Array
 from ifepanel._families import Family
 from ifepanel._simulation.parallel import Workers, run_batches
 from ifepanel._treatment.assignment import Assignments, Matcher, donor_clusters, draw_assignments
-from ifepanel._treatment.common_effect import with_common_effect
+from ifepanel._treatment.common_effect import around_common_effect
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.cross_validation import Tuning
 from ifepanel._treatment.extrapolation import measure_extrapolation
@@ -46,10 +46,18 @@ class _Measurements(NamedTuple):
     without_multipliers: Array
 
 
+def _periods_seen(working: WorkingCovariance, visible: Array) -> Array:
+    """Count for each cluster the periods in which it has a visible row."""
+    n_periods = working.panel.n_periods
+    cells = np.unique(working.clusters[visible] * n_periods + working.panel.time[visible])
+    return np.bincount(cells // n_periods, minlength=working.n_clusters)
+
+
 @dataclass(frozen=True)
 class _Parts:
     """A contrast's parts. ``of_row`` gives each row's part or -1, and ``cells`` its periods.
 
+    ``history`` counts the periods in which the fit sees each part's cluster.
     ``variance_per_size`` turns the working covariance's sizes into variances, for each part.
     """
 
@@ -61,6 +69,7 @@ class _Parts:
     share: Array
     cells: Array
     cell_shares: Array
+    history: Array
     variance_per_size: Array | None = None
 
     @classmethod
@@ -76,7 +85,14 @@ class _Parts:
         matcher = Matcher(panel, clusters, contrast.hidden, contrast.fit.mean, contrast.grouping)
         number, cluster = np.divmod(keys, working.n_clusters)
         cell_shares = np.bincount(places, shares / share[codes])
-        return cls(contrast, matcher, of_row, number, cluster, share, cells, cell_shares)
+        history = _periods_seen(working, ~contrast.hidden)[cluster]
+        return cls(contrast, matcher, of_row, number, cluster, share, cells, cell_shares, history)
+
+    def is_too_noisy(self, history: Array) -> Array:
+        """Mask the parts whose level a ``history`` of so few periods would measure far worse."""
+        of_average = np.bincount(self.cells // self.matcher.panel.n_periods, self.cell_shares**2)
+        own, other = (of_average + 1 / np.maximum(count, 1) for count in (self.history, history))
+        return own < TREATMENT.least_coverage * other
 
     def measure(
         self, working: WorkingCovariance, mean: Array, multipliers: Array, rows: Array, parts: Array
@@ -151,10 +167,15 @@ def _refit_contrast(job: _Job, imputer: Imputer, parts: _Parts, number: int) -> 
     if not len(rows):
         return measured, True
     fit = impute_placebo(imputer, job.tuning, contrast.fit, contrast.hidden | absent, placebo)
-    multipliers = working.multipliers(contrast.hidden | absent | placebo)
+    hidden = contrast.hidden | absent | placebo
+    multipliers = working.multipliers(hidden)
+    periods_seen = _periods_seen(working, ~hidden & np.isin(working.clusters, donors))
     for position, assignment in enumerate(donors):
         kept = np.isin(working.clusters[rows], assignment)
         measurements = parts.measure(working, fit.mean, multipliers, rows[kept], of_row[kept])
+        history = parts.history.copy()
+        history[of_row[kept]] = periods_seen[working.clusters[rows[kept]]]
+        measurements.gaps[parts.is_too_noisy(history)] = np.nan
         measured[:, position] = _as_variances(parts, *measurements)
     return measured, fit.converged
 
@@ -318,7 +339,8 @@ def _scaled_errors(
     mean_derivative = (shares * derivatives) @ to_estimates + 1e-100
     of_controls = control_variance * (mean_derivative / mean_derivative[0]) ** 2
     predicted = (shares**2 * variances) @ to_estimates + of_controls + 1e-300
-    residuals = gaps + (imputed - with_common_effect(family, imputed, imputed + gaps, average))
+    before, after = around_common_effect(family, imputed, imputed + gaps, derivatives, average)
+    residuals = gaps - (after - before)
     residuals -= derivatives * average(residuals) / mean_derivative[:, number]
     spread = (shares * residuals) ** 2 @ to_estimates
     spread_df = np.maximum(1 / (shares**2 @ to_estimates + 1e-300) - 1, 0.0) * (totals > 0)

@@ -114,3 +114,24 @@ def test_a_label_cannot_have_two_weights():
     by_year = study(data, TWO_WAY).fit(**OPTIONS).by("time")
     with pytest.raises(ValueError, match="repeat the label"):
         by_year.t_test(pd.Series([1, 1], [4, 4]))
+
+
+@pytest.mark.parametrize("family", ["logit", "probit"])
+def test_an_effect_may_move_entities_that_never_left_a_bound(family):
+    """Most entities are always 0 before the onset. The linear model has nearly the same error."""
+    rng, data = np.random.default_rng(0), block(400, 8, 160, 5)
+    index = -3 + rng.normal(size=400)[data.firm] + 2 * data.policy
+    data["y"] = 1.0 * (rng.logistic(size=len(data)) < index)
+    binary, linear = (study(data, TWO_WAY, family=name).fit() for name in (family, "linear"))
+    assert binary.bse["ATT"] == pytest.approx(linear.bse["ATT"], rel=0.25)
+
+
+def test_controls_with_short_histories_do_not_stand_for_a_long_one():
+    rng, data = np.random.default_rng(0), block(200, 16, 2, 10)
+    data = data[(data.firm < 2) | (data.firm % 20 - data.year).between(0, 5)]
+    exact = np.linalg.norm(exact_weights(data, ["firm", "year"], data.policy))
+    std_errors = [
+        study(data.assign(y=rng.normal(size=len(data))), TWO_WAY).fit(**OPTIONS).bse["ATT"]
+        for _ in range(8)
+    ]
+    assert 0.8 < root_mean_square(std_errors) / exact < 1.5
