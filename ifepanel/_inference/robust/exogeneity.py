@@ -19,7 +19,8 @@ def unmodelled_feedback(sample: Sample, linearization: Linearization) -> list[Ca
     """Correlate each residual with the regressors' later changes, as in Wooldridge's (2010) test.
 
     Under strict exogeneity the two are unrelated. The warning needs a correlation that is both
-    large and far beyond chance.
+    large and far beyond chance. A t statistic of t implies a bias of about t / T standard errors,
+    to which the correction of a lag can add. So in a dynamic model T / 2 counts as large too.
     """
     panel = sample.panel
     tested = ~sample.feedback_columns & (linearization.left > COLLINEAR)
@@ -54,6 +55,8 @@ def unmodelled_feedback(sample: Sample, linearization: Linearization) -> list[Ca
         later_norms = np.linalg.norm(later, axis=0)
         is_large = total > least_correlation * earlier_norm * later_norms
         std_error = np.linalg.norm(by_entity - by_entity.mean(axis=0), axis=0)
+        if sample.dynamic:
+            is_large |= total > 0.5 * len(panel.y) / panel.n_entities * std_error
         varies = np.abs(later).max(axis=0) > 1e-9 * np.abs(x).max(axis=0)
         responds |= is_large & (total > ROBUST.feedback_t_value * std_error) & varies
     if not responds.any():
