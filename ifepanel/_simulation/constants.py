@@ -11,8 +11,11 @@ class CopulaConstants:
     # the entities' effects. Evidence for these and those below: the studies "dependent" and
     # "placebo".
     autocorrelation_range: tuple[float, float] = (-0.3, 0.9)
-    # It is calibrated in rounds of this many draws. Each round takes a fraction of its step, and
-    # the last ones average out the noise.
+    # The disturbances of a local projection overlap, with weights that can be as negative as the
+    # outcome's own autocorrelation.
+    overlap_range: tuple[float, float] = (-0.9, 0.9)
+    # Either is calibrated in rounds of this many draws. Each round takes a fraction of its step,
+    # and the last ones average out the noise.
     round_draws: int = 8
     step_fractions: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0, 0.5, 0.5)
     longest_step: float = 0.35

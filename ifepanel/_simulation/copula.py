@@ -90,6 +90,7 @@ def with_calibrated_autocorrelation(
     statistic = SerialCorrelation(panel, distribution.neighbours)
     observed = statistic.observed(index)
     sensitivity = COPULA.binary_sensitivity if panel.family.binary else COPULA.sensitivity
+    limits = COPULA.overlap_range if distribution.memory else COPULA.autocorrelation_range
     for number, fraction in enumerate(COPULA.step_fractions):
         trial = Job(
             refitter=job.refitter,
@@ -103,7 +104,7 @@ def with_calibrated_autocorrelation(
         if (succeeded := drawn.status != Status.FAILED).any():
             shortfall = observed - drawn.statistic[succeeded].mean()
             step = np.clip(shortfall / sensitivity, -COPULA.longest_step, COPULA.longest_step)
-            rho = float(np.clip(distribution.rho + fraction * step, *COPULA.autocorrelation_range))
+            rho = float(np.clip(distribution.rho + fraction * step, *limits))
             distribution = replace(distribution, rho=rho)
     return distribution
 

@@ -468,3 +468,25 @@ def test_a_lag_split_by_a_regime_that_is_not_in_the_model_is_simulated_like_its_
     actual = robust("y ~ inside + outside", data)
     expected = robust("y ~ I(lag(y) * d) + I(lag(y) * (1 - d))", data)
     assert_allclose(actual.params, expected.params, rtol=1e-5)
+
+
+@pytest.mark.parametrize("formula", ["I(y + lead(y)) ~ lag(y)", "I(y - lag(y)) ~ lag(y, 2)"])
+def test_the_lag_of_a_cumulative_local_projection_is_not_simulated(formula):
+    with only_cautioned("feedback", "cumulative local projection"):
+        assert (
+            robust(formula, autoregression(300, 14, 0.4)).correction_details["method"] == "formula"
+        )
+
+
+def test_the_overlap_of_a_local_projection_may_be_negative():
+    res = robust("lead(y) ~ lag(y)", autoregression(300, 20, -0.6))
+    assert res.correction_details["error_autocorrelation"] == pytest.approx(-0.6, abs=0.1)
+    assert res.params.iloc[0] == pytest.approx(0.36, abs=0.04)
+
+
+def test_the_lagged_mean_of_a_large_group_gets_a_warning():
+    data = autoregression(2000, 10, 0.6)
+    region = data.firm.factorize()[0] // 100
+    data["peers"] = data.y.groupby([region, data.year]).transform("mean")
+    with only_cautioned("feedback", "'lag\\(peers\\)' is correlated"):
+        robust("y ~ lag(y) + lag(peers)", data)

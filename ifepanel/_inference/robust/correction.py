@@ -94,7 +94,9 @@ def by_formula(
     coefficient_bias = bias.of_coefficients()
     std_errors = np.sqrt(refitter.dispersion * np.diag(linearization.inverse_information))
     if is_unbiased := not (np.abs(coefficient_bias) > 1e-6 * std_errors).any():
-        description = "The coefficients of this model need no bias correction"
+        description = (
+            "The coefficients need no bias correction if the regressors are strictly exogenous"
+        )
     sums, response = sums_at(effects, panel, linearization.index, estimate)
     if effects:  # their first-order response to the coefficients is part of their bias
         _, influence, direct = expand_sums(effects, linearization, bias)
@@ -119,12 +121,24 @@ def by_formula(
     )
 
 
+def _require_short_memory(sample: Sample) -> None:
+    """The draws take the initial values as given, so with an overlap their influence must fade."""
+    if sample.shortest_lag > 1 and (sums := [r.variable for r in sample.feedback if r.carry]):
+        raise CannotSimulate(
+            f"The bootstrap cannot simulate {listed(sums)}: the outcome spans several periods, as "
+            "in a cumulative local projection, so the first value of that lag is correlated with "
+            "the disturbances and affects every later one. To avoid that, estimate the one-period "
+            "model, and compute the response with derived()."
+        )
+
+
 def _debias(
     fitted: Fitted, refitter: Refitter, effects: Effects | None, plan: Plan, workers: Workers
 ) -> Debiased:
     sample, family = fitted.sample, fitted.sample.panel.family
     linearization = Linearization(sample.panel, refitter.theta)
     try:
+        _require_short_memory(sample)
         # Binary factor models need indirect inference, which also removes the penalty's bias.
         if sample.dynamic and not (family.binary and refitter.settings.rank):
             return by_adjusted_score(sample, refitter, effects, plan, workers)
@@ -176,7 +190,7 @@ def _long_horizon_caution(sample: Sample, debiased: Debiased) -> list[Caution]:
         return []
     rows = len(sample.panel.y)
     share_of_pairs = horizon * (horizon + 1) / 2 / (rows / sample.panel.n_entities) ** 2
-    if (debiased.autocorrelation or 0.0) * share_of_pairs * np.sqrt(rows) < ROBUST.overlap_bias:
+    if abs(debiased.autocorrelation or 0.0) * share_of_pairs * np.sqrt(rows) < ROBUST.overlap_bias:
         return []
     message = (
         f"The panel is short for a horizon of {counted(horizon, 'period')}. Each entity's first "
@@ -229,10 +243,11 @@ def _method_note(fitted: Fitted, debiased: Debiased, clusters: Covariance, reps:
 
 def _details(debiased: Debiased) -> dict[str, Any]:
     settings = debiased.refitter.settings
+    limits = COPULA.autocorrelation_range + COPULA.overlap_range
     return {
         "method": debiased.method,
         "error_autocorrelation": debiased.autocorrelation,
-        "error_autocorrelation_clipped": debiased.autocorrelation in COPULA.autocorrelation_range,
+        "error_autocorrelation_clipped": debiased.autocorrelation in limits,
         "binding_slope": debiased.binding_slope,
         "binding_slope_clipped": debiased.binding_slope_clipped,
         "penalty": settings.penalty if settings.rank else None,
