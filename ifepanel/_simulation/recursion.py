@@ -230,8 +230,10 @@ class Recursion:
             if not (np.isfinite(regressors).all() and (np.abs(means) < limit).all()):
                 raise CannotSimulate(
                     "The fitted dynamics explode, or reach a lagged outcome at which the formula "
-                    "is undefined, so the bootstrap cannot simulate them. Use a concave function "
-                    "of the lag, such as np.log1p(lag(y)), or the analytical correction."
+                    "is undefined, so the bootstrap cannot simulate them. Use a function of the "
+                    "lag that is defined for every outcome and does not outgrow it, such as lag(y) "
+                    "in a linear model or np.log1p(lag(y)) for a count, or use the analytical "
+                    "correction."
                 )
             y[:, cells] = samplers[depth](means, rows)
         return Outcomes(np.ascontiguousarray(y[:, :n]), x, [values[:, :n] for values in lags])
