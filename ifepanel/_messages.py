@@ -109,9 +109,9 @@ def issue_caution(kind: str, message: str, severity: str = "warning") -> Caution
     return record
 
 
-def warn_of(cautions: Iterable[Caution]) -> None:
+def warn_of(cautions: Iterable[Caution], category: type[IFEWarning] = IFEWarning) -> None:
     for record in cautions:
-        warning = IFEWarning(record.message)
+        warning = category(record.message)
         warning.kind = record.kind
         warnings.warn(warning, stacklevel=user_frame()[1])
 

@@ -29,7 +29,7 @@ from ifepanel._input.rows import (
     number_ids,
 )
 from ifepanel._input.sample import Counts, Dimension, Rows, Sample, Separated
-from ifepanel._messages import DroppedRowsWarning, warn
+from ifepanel._messages import DroppedRowsWarning, warn, warn_of
 from ifepanel._optimize.counting import check_rank
 from ifepanel._optimize.separation import unseparated
 from ifepanel._options import check_choice
@@ -280,5 +280,4 @@ def _warn_about_sample(sample: Sample) -> None:
             f"{len(sample.periods.separated):,} periods.",
             DroppedRowsWarning,
         )
-    for caution in sample.cautions:
-        warn(caution.message)
+    warn_of(sample.cautions)

@@ -18,7 +18,7 @@ from ifepanel._input.build import build_sample
 from ifepanel._input.request import RowOptions
 from ifepanel._input.sample import Sample
 from ifepanel._kernels import single_blas_thread, using_cores
-from ifepanel._messages import DroppedRowsWarning, warn
+from ifepanel._messages import DroppedRowsWarning, warn_of
 from ifepanel._options import check_choice, check_integer, seed_from
 from ifepanel._present import treatment_plots
 from ifepanel._saving import Storable
@@ -282,7 +282,7 @@ class IFETreatment(Storable):
             analysis = replace(analysis, tuning=tuning, fit=fit)
             for caution in describe.cautions(analysis):
                 if caution.kind == "not imputed":
-                    warn(caution.message, DroppedRowsWarning)
+                    warn_of([caution], DroppedRowsWarning)
             averages = questions.overall(analysis, workers)
         return TreatmentResults._of(analysis, averages, self._source, workers)
 

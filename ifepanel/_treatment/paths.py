@@ -12,7 +12,7 @@ from scipy import special
 from ifepanel._arrays import Array
 from ifepanel._families import Family
 from ifepanel._input.data.ids import locate
-from ifepanel._messages import DroppedRowsWarning, listed, warn
+from ifepanel._messages import DroppedRowsWarning, listed, warn_of
 from ifepanel._treatment.questions import undated_caution
 from ifepanel._treatment.records import Analysis
 from ifepanel._treatment.schedule import ever
@@ -109,8 +109,7 @@ def treated_paths(analysis: Analysis, averaged: Array) -> pd.DataFrame:
     places = panel.time if by_period else schedule.event
     rows &= ~np.isnan(places)
     if not by_period:
-        for undated in undated_caution(analysis):
-            warn(undated.message, DroppedRowsWarning)
+        warn_of(undated_caution(analysis), DroppedRowsWarning)
     paths = _mean_paths(analysis, rows, places)
     onset = int(paths.is_treated.to_numpy().argmax())
     if paths.entities.nunique() > 1:

@@ -140,7 +140,7 @@ def test_what_it_does_not_cover_is_never_silent():
         robust = res.bias_corrected("robust", **options)
     with warning("conf_int"), allowing("not Driscoll"):
         robust.bootstrap_ci()
-    with warning("depends on later outcomes"):
+    with only_cautioned("later outcomes", "depends on later outcomes"):
         model("y ~ x + lead(y) | firm", data, "linear")
     res = fit("np.log(w) ~ x + lag(w * x) | firm", data, "linear")
     with only_cautioned("feedback", "cannot simulate.*formula"):
