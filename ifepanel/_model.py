@@ -395,7 +395,7 @@ class IFEModel(Storable, LikelihoodModel):
                 selection = select(
                     sample, SelectOptions(selector, max_factors, settings.seed, workers)
                 )
-                warn_of(selection.cautions)
+                warn_of(caution for caution in selection.cautions if caution.severity == "warning")
             settings = replace(settings, rank=selection.n_factors if selection else int(n_factors))
             fitted = estimate(
                 sample, settings, covariance, selection=selection, start=start, workers=workers

@@ -212,6 +212,8 @@ TUNING = [
     Dynamic("poisson", 300, 15, 0, (0.6,), heteroskedastic=True, zeros=0.3),
     Dynamic("probit", 150, 20, 2, (0.4,)),
     Dynamic("logit", 300, 10, 0, (0.7,)),
+    Dynamic("linear", 150, 11, 1, (0.5,)),
+    CalibratedDynamic("EmplUK", "np.log(Capital)", 1, n_lags=2),
 ]
 HELD_OUT = [
     Dynamic("linear", 100, 20, 0, (0.8,), heteroskedastic=True),
@@ -233,8 +235,8 @@ HELD_OUT = [
     Dynamic("linear", 40, 6, 0, (0.3,)),
     Dynamic("linear", 250, 12, 0, (0.9,)),
     Dynamic("logit", 200, 12, 0, (0.5,)),
-    Dynamic("linear", 150, 11, 1, (0.5,)),
-    CalibratedDynamic("EmplUK", "np.log(Capital)", 1, n_lags=2),
+    Dynamic("linear", 100, 9, 1, (0.6,)),
+    Dynamic("poisson", 120, 11, 1, (0.4,)),
     Dynamic("poisson", 100, 20, 1, (0.5,), zeros=0.15),
 ]
 DYNAMIC_DESIGNS = {design.label: design for design in TUNING + HELD_OUT}

@@ -38,7 +38,7 @@ def _figures(runs: pd.DataFrame) -> pd.DataFrame:
             if max(unbounded) < 0.5
             else "unbounded in {:.0%} and {:.0%}".format(*unbounded),
             "Warned": chosen.warned["x"],
-            "Misses warned": misses.coverage,
+            "Misses warned": misses.coverage if design.n_factors else float("nan"),
             "failed": chosen.failed.max(),
         }
     return pd.DataFrame.from_dict(rows, orient="index")

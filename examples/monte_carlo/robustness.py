@@ -20,6 +20,7 @@ from recording import (
     Row,
     by_recipe,
     draw_options,
+    is_warned,
     model_of,
     point,
     rows_of,
@@ -91,7 +92,7 @@ def recommended(cell: Cell, reps: int, rng: np.random.Generator) -> Iterator[Row
 
     def at_the_truth() -> Any:
         chosen = robust("robust")
-        is_same = chosen.n_factors == design.n_factors and not chosen.factor_selection.cautions
+        is_same = chosen.n_factors == design.n_factors and not is_warned(chosen.factor_selection)
         return chosen if is_same else robust(design.n_factors)
 
     methods = {"Recommended": partial(robust, "robust")}
@@ -116,7 +117,7 @@ def dynamic(cell: Cell, reps: int, rng: np.random.Generator) -> Iterator[Row]:
 
     def at_the_truth() -> Any:
         chosen = robust("robust")
-        is_same = chosen.n_factors == design.n_factors and not chosen.factor_selection.cautions
+        is_same = chosen.n_factors == design.n_factors and not is_warned(chosen.factor_selection)
         return chosen if is_same else robust(design.n_factors)
 
     methods = {"Recommended": partial(robust, "robust")}
@@ -131,7 +132,7 @@ def dynamic(cell: Cell, reps: int, rng: np.random.Generator) -> Iterator[Row]:
         yield point("Recommended", "count", design.n_factors, final.n_factors)
         chosen = [row for row in rows if row["method"] == "Recommended" and "error" not in row]
         if any(not row["lower"] <= row["truth"] <= row["upper"] for row in chosen):
-            kinds = [caution.kind for caution in final.cautions]
+            kinds = [caution.kind for caution in final.cautions if caution.severity == "warning"]
             yield point("Recommended", "warned of a miss", 1, "short dynamic panel" in kinds)
 
 

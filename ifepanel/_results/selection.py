@@ -46,7 +46,7 @@ class FactorSelection(Storable):
         The same after removing the dynamic bias, if there is a lagged outcome. The choice, the
         summary and the plot then use these.
     cautions : list of Caution
-        The warnings about the choice.
+        The warnings and notes about the choice.
     pvalues : pandas.Series or None
         For the test: the p-value of each number of factors tried, against a larger number.
     criteria : pandas.DataFrame or None

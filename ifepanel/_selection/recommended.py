@@ -134,6 +134,13 @@ class _Rule:
         evidence = max(self.residual_factor(rank), self.next_change(rank))
         return evidence > SELECTION.doubtful_share or rank >= self.candidates.max_rank
 
+    def has_sign_of_a_factor(self) -> bool:
+        """Count the lags' changes too: they cannot choose a factor, but they can raise a doubt."""
+        if self.is_doubtful(0):
+            return True
+        changes = self.candidates.in_standard_errors(self.candidates.change(0, 1), 1)
+        return bool(changes.max() > SELECTION.move)
+
     def weak_factor_bias(self, rank: int) -> Array:
         """Return the bias that a weak last factor leaves, as a share of the change it causes."""
         evidence = max(self.evidence[rank - 1], 1.0)
@@ -243,8 +250,8 @@ def select_recommended(sample: Sample, max_factors: int, workers: Workers) -> Se
         cautions.append(_weak_factors_caution(rank))
     if sample.dynamic and rank - 1 in rule.evidence:
         selection_shift = rule.largest([selection_shift, rule.weak_factor_bias(rank)], rank)
-    if sample.dynamic and not rank and rule.is_doubtful(rank):
-        cautions += short_dynamic_panel(sample, rank, doubtful=True)
+    if sample.dynamic and not rank:
+        cautions += short_dynamic_panel(sample, rank, has_sign=rule.has_sign_of_a_factor())
     path = _path(rule, rank, selection_shift, reason)
     ranks = range(len(path.coefficients))
     figures = {

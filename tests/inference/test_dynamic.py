@@ -125,6 +125,23 @@ def test_a_short_panel_says_that_factors_and_dynamics_cannot_be_told_apart():
         assert kinds(res.bias_corrected("robust", **DRAWS)).count("short dynamic panel") == 1
 
 
+@ignoring(ife.IFEWarning)
+def test_a_short_panel_without_factors_gets_a_warning_only_at_some_sign_of_one():
+    severities = []
+    for seed in range(8):
+        data = dynamic(150, 9, 0.5, seed=seed)
+        res = fit("y ~ lag(y) + x | firm + year + factors(robust)", data, "linear")
+        (severity,) = (c.severity for c in res.cautions if c.kind == "short dynamic panel")
+        path = res.factor_selection
+        moves = (
+            path.corrected_slopes.iloc[1] - path.corrected_slopes.iloc[0]
+        ).abs() / path.corrected_bse.iloc[1]
+        assert severity == "warning" or (res.n_factors == 0 and moves.max() <= 1)
+        severities.append(severity)
+    assert severities.count("note") >= 3
+    assert not kinds(fit("y ~ lag(y) + x | firm + year", data, "linear"))
+
+
 def test_serially_correlated_disturbances_invalidate_the_lag():
     data = dynamic(300, 15, 0.7)
     data["y"] += 1.5 * np.random.default_rng(1).normal(size=len(data))  # measurement error

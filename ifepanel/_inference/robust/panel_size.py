@@ -37,12 +37,12 @@ def has_too_few_periods(panel: Panel, n_factors: int) -> bool:
     return len(panel.y) / panel.n_entities < ROBUST.fewest_periods_per_factor * n_factors
 
 
-def short_dynamic_panel(sample: Sample, n_factors: int, *, doubtful: bool = False) -> list[Caution]:
-    """Warn that factors and dynamics cannot be told apart in a short panel.
+def short_dynamic_panel(sample: Sample, n_factors: int, *, has_sign: bool = True) -> list[Caution]:
+    """Say that factors and dynamics cannot be told apart in a short panel.
 
-    With ``doubtful``, warn also if no factor was chosen.
+    That is only a note if the data show no sign of a factor.
     """
-    if not (sample.dynamic and (n_factors or doubtful)):
+    if not sample.dynamic:
         return []
     n_initial = max(rule.k + len(rule.coefficients) - 1 for rule in sample.feedback)
     mean_periods = len(sample.panel.y) / sample.panel.n_entities
@@ -52,15 +52,20 @@ def short_dynamic_panel(sample: Sample, n_factors: int, *, doubtful: bool = Fals
     periods = f"{mean_periods:.3g} periods per entity"
     if not is_short:
         periods += f" for {n_factors} factors"
-    message = (
-        f"With a lagged outcome and only {periods}, factors and "
-        "dynamics cannot be told apart: a smooth factor and a persistent outcome fit about "
-        "equally well. The coefficients can be badly biased, and the confidence intervals too "
-        "narrow. Compare with factors(0) and factors(1) in sensitivity(correction='robust'), and "
-        "with a GMM estimator such as Arellano and Bond's."
+    consequence = (
+        "The coefficients can be badly biased, and the confidence intervals too narrow."
+        if has_sign
+        else "The data show no sign of a factor, and the results assume that there is none."
     )
-    return [Caution("short dynamic panel", message)]
+    message = (
+        f"With a lagged outcome and only {periods}, factors and dynamics cannot be told apart: a "
+        f"smooth factor and a persistent outcome fit about equally well. {consequence} Compare "
+        "with factors(0) and factors(1) in sensitivity(correction='robust'), and with a GMM "
+        "estimator such as Arellano and Bond's."
+    )
+    return [Caution("short dynamic panel", message, "warning" if has_sign else "note")]
 
 
 def size_cautions(sample: Sample, n_factors: int) -> list[Caution]:
-    return _small_panel(sample, n_factors) + short_dynamic_panel(sample, n_factors)
+    too_short = short_dynamic_panel(sample, n_factors) if n_factors else []
+    return _small_panel(sample, n_factors) + too_short
