@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from causaldata import texas
-from helpers import allowing_cautions, cautioned, ignoring, public
+from helpers import allowing_cautions, cautioned, ignoring, only_cautioned, public
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -106,7 +106,7 @@ def test_each_average_gets_the_errors_that_suit_it():
 def test_few_controls_are_pointed_out():
     with cautioned("few controls"):
         study(staggered(n=10, treated=2)).fit()
-    with cautioned("few controls"):
+    with cautioned("few controls"), only_cautioned("not imputed"):
         assert study(staggered(n=9, treated=9)).fit().diagnostics.warned.all()
     with pytest.raises(ValueError, match="never-treated ones"):
         study(staggered(n=4, treated=1)).fit(inference="placebo")
