@@ -87,6 +87,10 @@ class TreatmentConstants:
     weight_jump: float = 3.0
     # With a given number of factors, so does one whose absolute control weights sum to more.
     largest_gross_weight: float = 3.0
+    # A logit's or probit's bias is simulated in this many draws, and counts above this many
+    # standard errors. There a 5% test that ignored it would reject 8% of the time.
+    bias_draws: int = 30
+    largest_bias: float = 0.5
     # Above this leverage, a residual says nothing of its row's or its cluster's noise.
     full_leverage: float = 0.95
     # If an effect leaves less than this share of a count's noise, the working variance takes over.

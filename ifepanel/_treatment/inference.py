@@ -18,9 +18,8 @@ from ifepanel._simulation.parallel import Workers
 from ifepanel._treatment import checks
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.correlations import correlations_of, joined, placebo_correlations
-from ifepanel._treatment.cross_validation import cv_folds
-from ifepanel._treatment.fitting import impute_placebo
-from ifepanel._treatment.imputation import Blend, Imputer
+from ifepanel._treatment.imputation import Blend
+from ifepanel._treatment.imputation_bias import allow_for_bias, has_biased_coefficients
 from ifepanel._treatment.linearization import Decomposer, variance_under_null
 from ifepanel._treatment.placebos import Placebos, placebo_errors, winsorised
 from ifepanel._treatment.records import Analysis, Contrast
@@ -72,21 +71,6 @@ def _spread_over_blend(analysis: Analysis, contrasts: list[Contrast], count: int
     return (each.T * shares) @ each
 
 
-def _imputation_bias(analysis: Analysis) -> float:
-    """Return the mean gap of controls that are given the treatment's shape.
-
-    With few untreated periods a logit or probit imputes with a bias, which many treated
-    clusters do not average away and the jackknife cannot see.
-    """
-    panel = analysis.sample.panel
-    imputer = Imputer(analysis.estimator)
-    mean = np.full(len(panel.y), np.nan)
-    for hidden, rows in cv_folds(panel, analysis.schedule.treated):
-        mean[rows] = impute_placebo(imputer, analysis.tuning, analysis.fit, hidden, rows).mean[rows]
-    weights = panel.weighted(1.0 * ~np.isnan(mean))
-    return float(weights @ np.nan_to_num(panel.y - mean) / (weights.sum() or 1.0))
-
-
 def _jackknife(
     analysis: Analysis, contrasts: list[Contrast], decomposer: Decomposer
 ) -> tuple[Array, str]:
@@ -100,12 +84,6 @@ def _jackknife(
     if len(analysis.fit.fits) > 1:
         cov += _spread_over_blend(analysis, contrasts, len(cov))
         note += " They include the disagreement among the averaged fits."
-    if analysis.sample.panel.family.bounded and decomposer.working.is_panel:
-        cov += (bias := analysis.cached("bias", lambda: _imputation_bias(analysis))) ** 2
-        note += (
-            f" Held-out controls are imputed with a mean error of {bias:.2g}, whose square is "
-            "added to the variance."
-        )
     return cov, note
 
 
@@ -262,6 +240,7 @@ def estimate_uncertainty(
     variances[(methods == JACKKNIFE) & (decomposer.figure("n_treated") == 1)] = np.nan
     result.cov = joined(working, blocks) * np.sqrt(np.outer(variances, variances))
     result.figures["df"] = df
+    allow_for_bias(result, analysis, contrasts, names)
     checks.check_clusters(result, analysis, names)
     checks.check_weights(result, analysis, contrasts, names)
     checks.check_extrapolation(result, analysis, contrasts, names)
@@ -304,19 +283,22 @@ def covariate_uncertainty(analysis: Analysis) -> Uncertainty:
         "The untreated rows do not identify the coefficient of {}, so it has no standard error."
     )
     result.warn("unidentified", response.unidentified, names, message)
-    if analysis.tuning or (analysis.settings.rank and analysis.sample.panel.family.bounded):
+    is_biased = ~response.unidentified
+    if analysis.tuning:
         cause = (
             "The recommended estimator shrinks its factors, so a regressor that is correlated with "
             "them takes up part of their effect."
-            if analysis.tuning
-            else "With factors, a logit or probit has a large incidental-parameter bias."
         )
-        message = (
-            f"The coefficient of {{}} is estimated only to predict the counterfactual, and can be "
-            f"biased. {cause} To interpret it, fit the formula to the untreated rows as an "
-            "ordinary model, and use bias_corrected('robust')."
-        )
-        result.warn("biased coefficients", ~response.unidentified, names, message)
+    else:
+        cause = "With factors or few periods, a logit or probit has an incidental-parameter bias."
+        if not (analysis.settings.rank and analysis.sample.panel.family.bounded):
+            is_biased &= has_biased_coefficients(analysis, result.cov)
+    message = (
+        f"The coefficient of {{}} is estimated only to predict the counterfactual, and can be "
+        f"biased. {cause} To interpret it, fit the formula to the untreated rows as an "
+        "ordinary model, and use bias_corrected('robust')."
+    )
+    result.warn("biased coefficients", is_biased, names, message)
     result.notes.append(
         f"Jackknife standard errors leave out each cluster of {analysis.inference.cluster_name} in "
         "turn, to first order. The coefficients are not corrected for incidental-parameter bias."
