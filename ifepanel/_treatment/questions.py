@@ -161,6 +161,12 @@ def by_group(
         cautions = shadowed_column(analysis, source, what, codes)
     else:
         codes, labels = _variable_groups(analysis, source, what)
+        texts = pd.Index(map(str, labels))
+        if len(repeated := texts[texts.duplicated()]):
+            raise ValueError(
+                f"Several groups of {name!r} would have the label {repeated[0]!r}. Give the "
+                "variable's values one type, and keep '^' out of them."
+            )
     if (count := len(np.unique(codes[schedule.treated]))) > MOST_GROUPS:
         raise ValueError(
             f"{name!r} has {count:,} values among the treated rows, and at most {MOST_GROUPS:,} "

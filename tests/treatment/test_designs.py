@@ -138,6 +138,19 @@ def test_labels_are_data(data):
     assert list(table.params.index) == ["-2", "-1", "0", "1", "2"]
 
 
+def test_groups_that_would_share_a_label_are_refused(data):
+    is_odd = data.firm % 2 == 1
+    data = data.assign(
+        first=np.where(is_odd, "a^b", "a"),
+        second=np.where(is_odd, "c", "b^c"),
+        mixed=is_odd.map({True: 1, False: "1"}),
+    )
+    att = study(data).fit(inference=None)
+    for grouping in ("first^second", "mixed"):
+        with pytest.raises(ValueError, match="would have the label"):
+            att.by(grouping)
+
+
 def test_only_the_period_with_one_control_is_warned_of():
     data = staggered(n=61, treated=0)
     data["policy"] = (data.firm > 100) & (data.year >= np.where(data.firm <= 130, 2004, 2009))

@@ -42,7 +42,8 @@ def test_each_average_and_difference_gets_its_own_bias(design):
         for name in ("effect", "sd")
     )
     assert errors[0] > 2 * errors[1]  # so that one allowance for all would fail
-    assert ((0.6 < std_errors / errors) & (std_errors / errors < 1.5)).all(), std_errors / errors
+    ratios = std_errors / errors
+    assert ratios.min() > 0.6 and ratios.max() < 1.5, ratios
 
 
 def test_precise_shares_are_imputed_without_a_warning():
