@@ -29,7 +29,7 @@ class CopulaConstants:
     multiplier_groups: int = 5
     # A dynamic model's draws get point masses at the outcome's bounds if the data have more
     # outcomes there by this many standard errors. They are fitted in this many steps of this many
-    # draws, and have at most this probability. Evidence: the tests of dynamic models.
+    # draws, and have at most this probability. Evidence: "dynamic", with excess zeros.
     point_mass_evidence: float = 3.0
     point_mass_steps: int = 8
     point_mass_draws: int = 10
