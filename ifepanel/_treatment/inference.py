@@ -219,10 +219,11 @@ def estimate_uncertainty(
     if placebos is not None and (among := methods == PLACEBO).any():
         of_placebos, placebo_df = _placebo_variances(placebos)
         of_spread = np.where(among, placebos.spread_share, 0.0)
-        noise = decomposer.figure("noise_at_ratio")
-        of_placebos *= 1 - of_spread + of_spread * variance_under_null(1.0, 1.0, noise)
-        if analysis.sample.panel.family.bounded:  # the share that still has the effect's noise
-            result.figures["spread share"] = np.where(noise < 1, 0.0, of_spread)
+        from_spread = of_spread * variance_under_null(1.0, 1.0, decomposer.figure("noise_at_ratio"))
+        under_null = 1 - of_spread + from_spread
+        with_own_noise = 1 - of_spread + from_spread * decomposer.figure("own_noise")
+        of_placebos *= with_own_noise
+        result.figures["share under null"] = under_null / with_own_noise
         variances[methods == WORKING] *= np.median((of_placebos / (variances + 1e-300))[among])
         variances[among], df[among] = of_placebos[among], placebo_df[among]
         blocks.append((among, placebo_correlations(placebos, among, decomposer, working)))

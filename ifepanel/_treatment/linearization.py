@@ -68,7 +68,8 @@ class Decomposition:
     clusters that alone determine an effect, whose residuals are therefore zero. ``ratio_inflation``
     turns the jackknife variance of the observed less the imputed mean into that with the latter
     times their ratio. ``noise_at_ratio`` is the factor by which an effect on a count or a share
-    multiplies the variance of its residuals.
+    multiplies the variance of its residuals, and ``own_noise`` that by which the standard error's
+    square is meant to exceed the counterfactual's variance.
     """
 
     n_treated: int
@@ -84,6 +85,7 @@ class Decomposition:
     jackknife: float
     ratio_inflation: float
     noise_at_ratio: float
+    own_noise: float
     df: float
 
     @property
@@ -107,14 +109,9 @@ def _calibrated(deviations: Array, variances: Array, leverage: Array, sizes: Arr
 
 
 def _slope_ratio(family: Family, means: tuple[Array, Array], shares: Array) -> float:
-    """Return the factor by which an effect multiplies the mean's derivative.
-
-    For a bounded outcome it is at most one. The treated outcomes' own noise then stays in the
-    variance where it is the larger, as it must if the effect is read as one on a probability.
-    """
+    """Return the factor by which an effect multiplies the mean's derivative."""
     before, after = (shares @ relative_slopes(family, mean) for mean in means)
-    ratio = float(after / before) if before > 0 else 1.0
-    return min(ratio, 1.0) if family.bounded else ratio
+    return float(after / before) if before > 0 else 1.0
 
 
 def variance_under_null(measured: Any, working: Any, noise_at_ratio: Any) -> Any:
@@ -217,13 +214,16 @@ class Decomposer:
             masked = [values * unmeasured[owner] for values, owner in parts]
             self._unmeasured.set(number, np.concatenate(masked))
         sampling = self._sampling_variance(rows, shares, variances[treated].sum())
-        jackknife, noise_at_ratio = float(deviations @ deviations), 1.0
+        jackknife, noise_at_ratio, own_noise = float(deviations @ deviations), 1.0, 1.0
         if family.extremes and len(rows):
             # An effect that moves a count or a share scales its residual too. The estimate's error
             # is that of the counterfactual, whose variance is the one without an effect.
             sampling_share = min(sampling / (variances.sum() + 1e-300), 1.0)
             noise_at_ratio = sampling_share * slope_ratio + (1 - sampling_share) * slope_ratio**2
-            jackknife = variance_under_null(jackknife, variances.sum(), noise_at_ratio)
+            # An effect on a bounded outcome is often read as one on a probability. So the treated
+            # outcomes' own sampling noise stays in, where it exceeds the counterfactual's.
+            own_noise += family.bounded * sampling_share * max(slope_ratio - 1, 0.0)
+            jackknife = own_noise * variance_under_null(jackknife, variances.sum(), noise_at_ratio)
         if np.count_nonzero(treated) != 1:  # one treated cluster has no jackknife
             self._jackknife.set(number, deviations)
         self.decompositions[number] = Decomposition(
@@ -239,6 +239,7 @@ class Decomposer:
             total_by_component=by_component.sum(axis=1),
             jackknife=jackknife,
             noise_at_ratio=noise_at_ratio,
+            own_noise=own_noise,
             ratio_inflation=float(of_ratio @ of_ratio / (jackknife + 1e-300)),
             df=_degrees_of_freedom(variances[treated], variances[~treated]),
         )

@@ -32,12 +32,11 @@ def ratio_intervals(averages: Averages, alpha: Array | float) -> Array:
         ratio = observed / imputed
         variance = np.diag(estimate.cov) * critical_values**2
         # The jackknife measures the variance at the estimated ratio. Placebos measure it at one,
-        # except for the part that they take from the treated clusters' spread.
+        # except for the treated outcomes' own noise.
         at_estimate = share * ratio + (1 - share) * ratio**2
-        of_spread = figures.get("spread share", 0.0)
         inflation = figures.get("ratio inflation", np.nan)
         to_one = np.where(
-            np.isnan(inflation), 1 - of_spread + of_spread / at_estimate, inflation / at_estimate
+            np.isnan(inflation), figures.get("share under null", 1.0), inflation / at_estimate
         )
         to_one = np.where(np.isfinite(to_one), to_one, 1.0)
         variance = variance * np.where(ratio < 1, np.maximum(to_one, 1.0), to_one)

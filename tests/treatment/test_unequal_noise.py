@@ -135,3 +135,18 @@ def test_controls_with_short_histories_do_not_stand_for_a_long_one():
         for _ in range(8)
     ]
     assert 0.8 < root_mean_square(std_errors) / exact < 1.5
+
+
+@pytest.mark.parametrize(("treated", "method"), [(20, "jackknife"), (8, "placebo")])
+def test_a_share_that_leaves_a_bound_adds_only_its_own_noise(treated, method):
+    rng, data, std_errors = np.random.default_rng(0), block(50, 12, treated, 8), []
+    mean = expit(0.5 * rng.normal(size=50)[data.firm] - 4 + 2 * data.policy)
+    for _ in range(8):
+        data = data.assign(y=rng.binomial(500, mean), n=500)
+        att = study(data, TWO_WAY, family="logit", trials="n").fit(**OPTIONS)
+        assert att.inference == method
+        std_errors.append(att.bse["ATT"])
+    # The levels are drawn alike, so the linear weights are close to the logit's.
+    weights = exact_weights(data, ["firm", "year"], data.policy)
+    exact = np.sqrt(weights**2 @ (mean * (1 - mean) / 500))
+    assert 0.8 < root_mean_square(std_errors) / exact < 1.5
