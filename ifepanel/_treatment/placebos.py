@@ -27,6 +27,7 @@ from ifepanel._treatment.extrapolation import measure_extrapolation
 from ifepanel._treatment.fitting import impute_placebo
 from ifepanel._treatment.imputation import Estimator, Imputer
 from ifepanel._treatment.linearization import Decomposer
+from ifepanel._treatment.own_effects import own_effects, sizes_of_effect
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.working_covariance import WorkingCovariance
@@ -44,6 +45,14 @@ class _Measurements(NamedTuple):
     drift: Array
     with_multipliers: Array
     without_multipliers: Array
+
+
+class _Fit(NamedTuple):
+    """A fit's means, the rows that it does not see, and the variance multipliers without those."""
+
+    mean: Array
+    hidden: Array
+    multipliers: Array
 
 
 def _periods_seen(working: WorkingCovariance, visible: Array) -> Array:
@@ -70,6 +79,7 @@ class _Parts:
     cells: Array
     cell_shares: Array
     history: Array
+    own_effects: list[Array]
     variance_per_size: Array | None = None
 
     @classmethod
@@ -86,7 +96,18 @@ class _Parts:
         number, cluster = np.divmod(keys, working.n_clusters)
         cell_shares = np.bincount(places, shares / share[codes])
         history = _periods_seen(working, ~contrast.hidden)[cluster]
-        return cls(contrast, matcher, of_row, number, cluster, share, cells, cell_shares, history)
+        return cls(
+            contrast,
+            matcher,
+            of_row,
+            number,
+            cluster,
+            share,
+            cells,
+            cell_shares,
+            history,
+            own_effects(working),
+        )
 
     def is_too_noisy(self, history: Array) -> Array:
         """Mask the parts whose level a ``history`` of so few periods would measure far worse."""
@@ -95,10 +116,10 @@ class _Parts:
         return own < TREATMENT.least_coverage * other
 
     def measure(
-        self, working: WorkingCovariance, mean: Array, multipliers: Array, rows: Array, parts: Array
+        self, working: WorkingCovariance, fit: _Fit, rows: Array, parts: Array
     ) -> _Measurements:
         """Measure each part in these rows. Its gap is NaN if they miss too many of its periods."""
-        panel = working.panel
+        panel, mean, multipliers = working.panel, fit.mean, fit.multipliers
         count = len(self.share)
         imputed = ~np.isnan(mean[rows])
         rows, parts = rows[imputed], parts[imputed]
@@ -108,12 +129,26 @@ class _Parts:
         weights = weights / np.bincount(parts, weights, count)[parts]
         gaps = np.bincount(parts, weights * (panel.y[rows] - mean[rows]), count)
         scaled = weights * working.scales(working.pooled_mean(mean[rows], rows, parts), rows)
+        factors = (np.sqrt(multipliers[rows]), 1.0)
+        sizes = np.array([working.sizes(rows, scaled * each, parts, count) for each in factors])
+        for codes in self.own_effects:
+            sizes += sizes_of_effect(
+                working,
+                codes,
+                visible=~fit.hidden,
+                mean=mean,
+                multipliers=multipliers,
+                rows=rows,
+                slopes=scaled[0],
+                sums=parts,
+                count=count,
+            )
         return _Measurements(
             gaps=np.where(coverage >= TREATMENT.least_coverage, gaps, np.nan),
             imputed=np.bincount(parts, weights * mean[rows], count),
             drift=np.bincount(parts, scaled[0], count) ** 2,
-            with_multipliers=working.sizes(rows, scaled * np.sqrt(multipliers[rows]), parts, count),
-            without_multipliers=working.sizes(rows, scaled, parts, count),
+            with_multipliers=sizes[0],
+            without_multipliers=sizes[1],
         )
 
 
@@ -168,11 +203,11 @@ def _refit_contrast(job: _Job, imputer: Imputer, parts: _Parts, number: int) -> 
         return measured, True
     fit = impute_placebo(imputer, job.tuning, contrast.fit, contrast.hidden | absent, placebo)
     hidden = contrast.hidden | absent | placebo
-    multipliers = working.multipliers(hidden)
+    refitted = _Fit(fit.mean, hidden, working.multipliers(hidden))
     periods_seen = _periods_seen(working, ~hidden & np.isin(working.clusters, donors))
     for position, assignment in enumerate(donors):
         kept = np.isin(working.clusters[rows], assignment)
-        measurements = parts.measure(working, fit.mean, multipliers, rows[kept], of_row[kept])
+        measurements = parts.measure(working, refitted, rows[kept], of_row[kept])
         history = parts.history.copy()
         history[of_row[kept]] = periods_seen[working.clusters[rows[kept]]]
         measurements.gaps[parts.is_too_noisy(history)] = np.nan
@@ -222,10 +257,8 @@ def _calibrated_parts(
     for contrast in (c for c in contrasts if wanted[c.numbers].any()):
         parts = _Parts.of(contrast, working, wanted)
         rows = np.flatnonzero(parts.of_row >= 0)
-        multipliers = working.multipliers(contrast.hidden)
-        measurements = parts.measure(
-            working, contrast.fit.mean, multipliers, rows, parts.of_row[rows]
-        )
+        fit = _Fit(contrast.fit.mean, contrast.hidden, working.multipliers(contrast.hidden))
+        measurements = parts.measure(working, fit, rows, parts.of_row[rows])
         totals = np.array(
             [
                 np.bincount(parts.number, parts.share**2 * size, len(wanted))

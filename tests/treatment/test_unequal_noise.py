@@ -150,3 +150,15 @@ def test_a_share_that_leaves_a_bound_adds_only_its_own_noise(treated, method):
     weights = exact_weights(data, ["firm", "year"], data.policy)
     exact = np.sqrt(weights**2 @ (mean * (1 - mean) / 500))
     assert 0.8 < root_mean_square(std_errors) / exact < 1.5
+
+
+@pytest.mark.parametrize(("before", "after"), [(4, 40), (40, 4)])
+def test_a_survey_that_changes_its_sample_at_the_onset(before, after):
+    rng, cells, std_errors = np.random.default_rng(0), block(25, 6, 1, 3), []
+    sizes = np.where(cells.firm > 0, 20, np.where(cells.policy, after, before))
+    data = cells.loc[cells.index.repeat(sizes)].reset_index(drop=True).reset_index(names="person")
+    for _ in range(10):
+        built = study(data.assign(y=rng.normal(size=len(data))), TWO_WAY, entity="person")
+        std_errors.append(built.fit(groups="firm", **OPTIONS).bse["ATT"])
+    exact = np.linalg.norm(exact_weights(data, ["firm", "year"], data.policy))
+    assert 0.8 < root_mean_square(std_errors) / exact < 1.5

@@ -1,0 +1,52 @@
+"""The noise that a cluster's own fixed effects bring to its gaps, in repeated cross sections.
+
+In a panel, a donor's entities take on the treated entities' gaps, and so have histories of the
+same length. In cross sections, each cluster's effects are fitted from as many rows as it has.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ifepanel._arrays import Array, is_nested
+from ifepanel._treatment.working_covariance import WorkingCovariance
+
+
+def own_effects(working: WorkingCovariance) -> list[Array]:
+    """Return the codes of the fixed effects that lie within clusters; in a panel, none."""
+    if working.is_panel:
+        return []
+    effects = [effect.codes for effect in working.panel.absorbed if effect.side is None]
+    return [codes for codes in effects if is_nested(codes, working.clusters)]
+
+
+def sizes_of_effect(
+    working: WorkingCovariance,
+    codes: Array,
+    *,
+    visible: Array,
+    mean: Array,
+    multipliers: Array,
+    rows: Array,
+    slopes: Array,
+    sums: Array,
+    count: int,
+) -> Array:
+    """Return what one effect adds to the ``sizes`` of some sums, with and without ``multipliers``.
+
+    The effect has these ``codes``, and is fitted to the ``visible`` rows. Each of the ``rows``
+    belongs to one of the ``sums``, which moves with the row's index by its ``slopes``.
+    """
+    scales = working.panel.weighted(visible * working.scales(mean))
+    pairs, pair_of_row = np.unique(codes[rows] * count + sums, return_inverse=True)
+    levels, sum_of_pair = np.divmod(pairs, count)
+    information = np.bincount(codes, scales[0])[levels]
+    response = np.bincount(pair_of_row, slopes) / np.where(information > 0, information, np.inf)
+    sizes = np.zeros((2, len(working.components), count))
+    for number, component in enumerate(working.components):
+        if component.level:  # shocks to a whole cluster do not shrink with its rows
+            continue
+        for size, factor in zip(sizes, (multipliers, 1.0), strict=True):
+            noise = np.bincount(codes, factor * scales[component.scale] ** 2)[levels]
+            size[number] = np.bincount(sum_of_pair, response**2 * noise, count)
+    return sizes
