@@ -140,14 +140,15 @@ def _method(analysis: Analysis) -> str:
 def notes(analysis: Analysis, rows: Array) -> list[str]:
     sample, panel = analysis.sample, analysis.sample.panel
     weights = " and ".join(filter(None, [sample.weights, sample.trials]))
+    units = sample.entities.name if panel.follows_entities else analysis.inference.cluster_name
     lines = [
         f"An effect is the mean difference between {sample.scaled_outcome_name} and "
         f"its counterfactual{f', weighted by {weights}' if weights else ''}. There are "
-        f"{counted(int(rows.sum()), 'treated observation')}, in {sample.entities.name} "
-        f"{listed(sample.entities.labels[ever(panel.entity, rows)])}.",
+        f"{counted(int(rows.sum()), 'treated observation')}, in {units} "
+        f"{listed(analysis.followed_labels[ever(analysis.followed_units, rows)])}.",
         _method(analysis),
         "Confidence intervals do not allow for selection on factors that are too weak, or too new, "
-        "to be fitted; see bounds().",
+        f"to be fitted{'; see bounds()' if panel.follows_entities else ''}.",
     ]
     if certain := int(np.sum(rows & at_limits(panel, ~analysis.schedule.treated)[0])):
         lines.append(
