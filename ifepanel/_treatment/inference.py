@@ -105,6 +105,20 @@ def _placebo_variances(placebos: Placebos) -> tuple[Array, Array]:
     return np.maximum(variances, placebos.least_variance), df
 
 
+def _without_effect_on_spread(placebos: Placebos, decomposer: Decomposer) -> tuple[Array, Array]:
+    """Return the factors that undo an effect's scaling of the treated clusters' spread.
+
+    The first gives the counterfactual's variance, and the second keeps the outcomes' own noise.
+    """
+    rest, weight = 1 - placebos.spread_share, placebos.spread_weight
+    from_spread = sum(
+        variance_under_null(
+            placebos.spread_share, rest * weight / (1 - weight), decomposer.figure("noise_at_ratio")
+        )
+    )
+    return rest + from_spread, rest + from_spread * decomposer.figure("own_noise")
+
+
 def _placebo_note(placebos: Placebos, among: Array, cluster_name: str) -> str:
     subject = "Standard errors"
     if not among.all():
@@ -218,12 +232,10 @@ def estimate_uncertainty(
         result.notes.append(note)
     if placebos is not None and (among := methods == PLACEBO).any():
         of_placebos, placebo_df = _placebo_variances(placebos)
-        of_spread = np.where(among, placebos.spread_share, 0.0)
-        from_spread = of_spread * variance_under_null(1.0, 1.0, decomposer.figure("noise_at_ratio"))
-        under_null = 1 - of_spread + from_spread
-        with_own_noise = 1 - of_spread + from_spread * decomposer.figure("own_noise")
-        of_placebos *= with_own_noise
-        result.figures["share under null"] = under_null / with_own_noise
+        if analysis.sample.panel.family.extremes:
+            under_null, with_own_noise = _without_effect_on_spread(placebos, decomposer)
+            of_placebos *= with_own_noise
+            result.figures["share under null"] = np.where(among, under_null / with_own_noise, 1.0)
         variances[methods == WORKING] *= np.median((of_placebos / (variances + 1e-300))[among])
         variances[among], df[among] = of_placebos[among], placebo_df[among]
         blocks.append((among, placebo_correlations(placebos, among, decomposer, working)))

@@ -65,11 +65,13 @@ class Decomposition:
 
     The treated clusters are those with a row in the average. ``by_component`` splits their
     variance, and ``total_by_component`` that of all clusters. ``unmeasured`` is the variance from
-    clusters that alone determine an effect, whose residuals are therefore zero. ``ratio_inflation``
-    turns the jackknife variance of the observed less the imputed mean into that with the latter
-    times their ratio. ``noise_at_ratio`` is the factor by which an effect on a count or a share
-    multiplies the variance of its residuals, and ``own_noise`` that by which the standard error's
-    square is meant to exceed the counterfactual's variance.
+    clusters that alone determine an effect, whose residuals are therefore zero.
+
+    ``ratio_inflation`` turns the jackknife variance of the observed less the imputed mean into that
+    with the latter times their ratio. ``noise_at_ratio`` is the factor by which an effect on a
+    count or a share multiplies the variance of its residuals. As it nears zero, the working
+    variance ``stand_in`` replaces the ``jackknife``. ``own_noise`` is the factor by which their sum
+    is meant to exceed the counterfactual's variance.
     """
 
     n_treated: int
@@ -83,6 +85,7 @@ class Decomposition:
     by_component: Array
     total_by_component: Array
     jackknife: float
+    stand_in: float
     ratio_inflation: float
     noise_at_ratio: float
     own_noise: float
@@ -114,10 +117,13 @@ def _slope_ratio(family: Family, means: tuple[Array, Array], shares: Array) -> f
     return float(after / before) if before > 0 else 1.0
 
 
-def variance_under_null(measured: Any, working: Any, noise_at_ratio: Any) -> Any:
-    """Undo an effect's scaling of a variance. Near a ratio of zero, the working one takes over."""
+def variance_under_null(measured: Any, working: Any, noise_at_ratio: Any) -> tuple[Any, Any]:
+    """Undo an effect's scaling of a variance, and return that in two parts.
+
+    The second is from the working variance, which takes over where the effect leaves no noise.
+    """
     least = TREATMENT.least_noise
-    return (measured + least * working) / (noise_at_ratio + least)
+    return measured / (noise_at_ratio + least), least * working / (noise_at_ratio + least)
 
 
 def _degrees_of_freedom(treated: Array, controls: Array) -> float:
@@ -214,7 +220,8 @@ class Decomposer:
             masked = [values * unmeasured[owner] for values, owner in parts]
             self._unmeasured.set(number, np.concatenate(masked))
         sampling = self._sampling_variance(rows, shares, variances[treated].sum())
-        jackknife, noise_at_ratio, own_noise = float(deviations @ deviations), 1.0, 1.0
+        jackknife, stand_in = float(deviations @ deviations), 0.0
+        noise_at_ratio = own_noise = 1.0
         if family.extremes and len(rows):
             # An effect that moves a count or a share scales its residual too. The estimate's error
             # is that of the counterfactual, whose variance is the one without an effect.
@@ -223,7 +230,9 @@ class Decomposer:
             # An effect on a bounded outcome is often read as one on a probability. So the treated
             # outcomes' own sampling noise stays in, where it exceeds the counterfactual's.
             own_noise += family.bounded * sampling_share * max(slope_ratio - 1, 0.0)
-            jackknife = own_noise * variance_under_null(jackknife, variances.sum(), noise_at_ratio)
+            jackknife, stand_in = variance_under_null(
+                own_noise * jackknife, own_noise * variances.sum(), noise_at_ratio
+            )
         if np.count_nonzero(treated) != 1:  # one treated cluster has no jackknife
             self._jackknife.set(number, deviations)
         self.decompositions[number] = Decomposition(
@@ -238,9 +247,10 @@ class Decomposer:
             by_component=by_component[:, treated].sum(axis=1),
             total_by_component=by_component.sum(axis=1),
             jackknife=jackknife,
+            stand_in=stand_in,
             noise_at_ratio=noise_at_ratio,
             own_noise=own_noise,
-            ratio_inflation=float(of_ratio @ of_ratio / (jackknife + 1e-300)),
+            ratio_inflation=float(of_ratio @ of_ratio / (jackknife + stand_in + 1e-300)),
             df=_degrees_of_freedom(variances[treated], variances[~treated]),
         )
 
@@ -256,6 +266,10 @@ class Decomposer:
         return np.asarray(sum(products.covariance(variance) for products, variance in pairs))
 
     def jackknife_covariance(self) -> Array:
-        """The clusters whose residuals are zero get their working variance."""
-        measured = self._jackknife.covariance(self.figure("jackknife"))
-        return measured + self._unmeasured.covariance(self.figure("unmeasured"))
+        """The working covariance stands in for clusters and outcomes that show no noise."""
+        cov = self._jackknife.covariance(self.figure("jackknife"))
+        cov += self._unmeasured.covariance(self.figure("unmeasured"))
+        if (stand_in := self.figure("stand_in")).any():
+            share = stand_in / (self.figure("variance") + 1e-300)
+            cov += self.working_covariance(share * self.figure("total_by_component").T)
+        return cov

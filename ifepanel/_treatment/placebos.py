@@ -230,8 +230,11 @@ class Placebos:
 
     ``missed`` is the working variance from the controls that batches of assignments do not
     reproduce, and ``least_variance`` is a floor for the whole. ``spread_share`` is the share of the
-    variance that the treated clusters' own gaps determine. ``complete`` marks the errors in which
-    no donor is missing. ``composition`` is proportional to the working components' shares in the
+    variance that the treated clusters' own gaps determine, and ``spread_weight`` the share that
+    they would if they were as spread out as predicted. ``complete`` marks the errors in which no
+    donor is missing.
+
+    ``composition`` is proportional to the working components' shares in the
     treated clusters' variance, and in the donors'. The errors' variance has been multiplied by
     ``inflation`` for the noise of the coefficients, and ``is_unlike`` marks the estimates in which
     the treated clusters have a regressor or an effect that the donors lack.
@@ -243,6 +246,7 @@ class Placebos:
     missed: Array
     least_variance: Array
     spread_share: Array
+    spread_weight: Array
     composition: Array
     inflation: Array
     is_unlike: Array
@@ -336,6 +340,7 @@ class _Scaled(NamedTuple):
     complete: Array
     implied_variance: Array
     spread_share: Array
+    spread_weight: Array
     composition: Array
 
 
@@ -396,6 +401,7 @@ def _scaled_errors(
         * relative_squares.sum(axis=0)
         / np.maximum(is_drawn.sum(axis=0), 1),
         spread_share=1 - (1 - weight[0]) * predicted[0] / variance[0],
+        spread_weight=weight[0],
     )
 
 
@@ -469,6 +475,7 @@ def placebo_errors(
         complete=scaled.complete,
         least_variance=np.where(rests_on_controls, scaled.implied_variance, 0.0),
         spread_share=scaled.spread_share,
+        spread_weight=scaled.spread_weight,
         n_donors=np.bincount(np.unique(pairs) // working.n_clusters, minlength=len(wanted)),
         missed=np.maximum(-surplus, 0.0),
         converged=np.array(converged),

@@ -162,3 +162,24 @@ def test_a_survey_that_changes_its_sample_at_the_onset(before, after):
         std_errors.append(built.fit(groups="firm", **OPTIONS).bse["ATT"])
     exact = np.linalg.norm(exact_weights(data, ["firm", "year"], data.policy))
     assert 0.8 < root_mean_square(std_errors) / exact < 1.5
+
+
+def test_differences_keep_their_variance_where_a_mandate_fixes_the_outcome():
+    rng, data = np.random.default_rng(0), block(100, 12, 40, 8)
+    mean = rng.uniform(0.3, 0.7, 100)[data.firm]
+    att = study(data.assign(y=rng.binomial(1, mean) | data.policy), TWO_WAY, family="logit").fit()
+    test = att.by("time").t_test([-1, 0, 0, 1])
+    first, last = (
+        exact_weights(data, ["firm", "year"], data.policy & (data.year == year)) for year in (8, 11)
+    )
+    exact = np.sqrt((last - first) ** 2 @ (mean * (1 - mean)))
+    assert att.inference == "jackknife" and 0.8 < test.sd.item() / exact < 1.5
+
+
+def test_placebos_keep_their_variance_where_a_ban_ends_a_count():
+    rng, data, std_errors = np.random.default_rng(0), block(50, 12, 10, 8), []
+    for _ in range(10):
+        banned = data.assign(y=rng.poisson(20.0, len(data)) * ~data.policy)
+        std_errors.append(study(banned, TWO_WAY, family="poisson").fit(**OPTIONS).bse["ATT"])
+    exact = np.sqrt(20) * np.linalg.norm(exact_weights(data, ["firm", "year"], data.policy))
+    assert 0.8 < root_mean_square(std_errors) / exact < 1.5
