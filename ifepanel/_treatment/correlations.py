@@ -63,6 +63,8 @@ def placebo_correlations(
     weight = size / (size + 1 + incomplete_share * (10 + among.sum() / 2))
     # The placebos lack the noise that the coefficients add, and have that which they absorb.
     weight /= np.maximum(placebos.inflation, 1 / placebos.inflation)[among].max() ** 2
+    # In cross sections they also have more or less of the noise that is common to all periods.
+    weight /= placebos.history_mismatch
     without_effects = weight * of_placebos + (1 - weight) * working[square]
     # Part of each variance is the spread of the treated clusters' gaps. Differences among their
     # effects add to that, and can cancel between estimates, which only their own gaps show.

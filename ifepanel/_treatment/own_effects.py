@@ -50,3 +50,18 @@ def sizes_of_effect(
             noise = np.bincount(codes, factor * scales[component.scale] ** 2)[levels]
             size[number] = np.bincount(sum_of_pair, response**2 * noise, count)
     return sizes
+
+
+def history_mismatch(
+    working: WorkingCovariance, periods: Array, treated: Array, donors: Array
+) -> float:
+    """Return the factor by which some ``treated`` clusters' histories differ from the ``donors``'.
+
+    A history is measured by a cluster's rows outside the averaged ``periods``, per row in them.
+    """
+    if not own_effects(working):
+        return 1.0
+    during = periods[working.panel.time]
+    inside, outside = (np.bincount(working.clusters, rows) + 1 for rows in (during, ~during))
+    logs = np.log(outside / inside)
+    return float(np.exp(abs(logs[treated].mean() - logs[donors].mean())))

@@ -27,7 +27,7 @@ from ifepanel._treatment.extrapolation import measure_extrapolation
 from ifepanel._treatment.fitting import impute_placebo
 from ifepanel._treatment.imputation import Estimator, Imputer
 from ifepanel._treatment.linearization import Decomposer
-from ifepanel._treatment.own_effects import own_effects, sizes_of_effect
+from ifepanel._treatment.own_effects import history_mismatch, own_effects, sizes_of_effect
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.working_covariance import WorkingCovariance
@@ -250,6 +250,7 @@ class Placebos:
     composition: Array
     inflation: Array
     is_unlike: Array
+    history_mismatch: float
     converged: Array
 
 
@@ -471,6 +472,7 @@ def placebo_errors(
         errors=scaled.errors * np.sqrt(inflation * without_surplus),
         inflation=inflation,
         is_unlike=is_unlike,
+        history_mismatch=history_mismatch(working, periods, cluster, donors),
         composition=scaled.composition,
         complete=scaled.complete,
         least_variance=np.where(rests_on_controls, scaled.implied_variance, 0.0),

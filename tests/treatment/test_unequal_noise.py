@@ -159,9 +159,14 @@ def test_a_survey_that_changes_its_sample_at_the_onset(before, after):
     data = cells.loc[cells.index.repeat(sizes)].reset_index(drop=True).reset_index(names="person")
     for _ in range(10):
         built = study(data.assign(y=rng.normal(size=len(data))), TWO_WAY, entity="person")
-        std_errors.append(built.fit(groups="firm", **OPTIONS).bse["ATT"])
-    exact = np.linalg.norm(exact_weights(data, ["firm", "year"], data.policy))
-    assert 0.8 < root_mean_square(std_errors) / exact < 1.5
+        att = built.fit(groups="firm", **OPTIONS)
+        std_errors.append([att.bse["ATT"], att.by("time").t_test([-1, 0, 1]).sd.item()])
+    overall, first, last = (
+        exact_weights(data, ["firm", "year"], data.policy & data.year.isin(years))
+        for years in ([3, 4, 5], [3], [5])
+    )
+    for reported, weights in zip(np.transpose(std_errors), (overall, last - first), strict=True):
+        assert 0.8 < root_mean_square(reported) / np.linalg.norm(weights) < 1.5
 
 
 def test_differences_keep_their_variance_where_a_mandate_fixes_the_outcome():
