@@ -151,6 +151,11 @@ def test_groups_that_would_share_a_label_are_refused(data):
             att.by(grouping)
 
 
+def test_a_dictionary_of_groups_is_refused_with_the_remedy(att):
+    with pytest.raises(ValueError, match=r"data\['firm'\].map"):
+        att.by({100: "a", 101: "b"})
+
+
 def test_only_the_period_with_one_control_is_warned_of():
     data = staggered(n=61, treated=0)
     data["policy"] = (data.firm > 100) & (data.year >= np.where(data.firm <= 130, 2004, 2009))

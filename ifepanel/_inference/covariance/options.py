@@ -49,6 +49,11 @@ def values_in_rows(
     sample: Sample, source: pd.DataFrame | None, group: Any, role: str = "cluster variable"
 ) -> pd.Series:
     """Return a variable in the rows used, and then in the separated ones."""
+    if isinstance(group, Mapping):
+        raise ValueError(
+            f"The {role} must be a column's name, or have a value for each row. To use a "
+            f"dictionary, map it first, as in data[{sample.entities.name!r}].map(groups)."
+        )
     rows = sample.rows
     separated = rows.separated.data if rows.separated else {}
     separated_positions = rows.separated.positions if rows.separated else np.zeros(0)
