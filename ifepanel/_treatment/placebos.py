@@ -23,11 +23,16 @@ from ifepanel._treatment.assignment import Assignments, Matcher, donor_clusters,
 from ifepanel._treatment.common_effect import around_common_effect
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.cross_validation import Tuning
+from ifepanel._treatment.effect_noise import (
+    history_mismatch,
+    noise_of_peers,
+    own_effects,
+    sizes_of_effect,
+)
 from ifepanel._treatment.extrapolation import measure_extrapolation
 from ifepanel._treatment.fitting import impute_placebo
 from ifepanel._treatment.imputation import Estimator, Imputer
 from ifepanel._treatment.linearization import Decomposer
-from ifepanel._treatment.own_effects import history_mismatch, own_effects, sizes_of_effect
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.working_covariance import WorkingCovariance
@@ -36,15 +41,19 @@ from ifepanel._treatment.working_covariance import WorkingCovariance
 class _Measurements(NamedTuple):
     """Each part's mean gap and imputed mean, and three measures of its size.
 
-    ``drift`` is that of a drift in the index. The other two are the working covariance's, with a
-    line for each of its components.
+    ``drift`` is that of a drift in the index. The last two are the working covariance's, with a
+    line for each of its components. ``peers`` is the variance multiplier of the part's controls.
     """
 
     gaps: Array
     imputed: Array
     drift: Array
+    peers: Array
     with_multipliers: Array
     without_multipliers: Array
+
+
+_MEASURES = len(_Measurements._fields)
 
 
 class _Fit(NamedTuple):
@@ -53,6 +62,12 @@ class _Fit(NamedTuple):
     mean: Array
     hidden: Array
     multipliers: Array
+    peers: Array
+
+    @classmethod
+    def of(cls, working: WorkingCovariance, mean: Array, hidden: Array) -> _Fit:
+        multipliers = working.multipliers(hidden)
+        return cls(mean, hidden, multipliers, noise_of_peers(working, ~hidden, multipliers))
 
 
 def _periods_seen(working: WorkingCovariance, visible: Array) -> Array:
@@ -147,6 +162,7 @@ class _Parts:
             gaps=np.where(coverage >= TREATMENT.least_coverage, gaps, np.nan),
             imputed=np.bincount(parts, weights * mean[rows], count),
             drift=np.bincount(parts, scaled[0], count) ** 2,
+            peers=np.bincount(parts, weights * fit.peers[rows], count),
             with_multipliers=sizes[0],
             without_multipliers=sizes[1],
         )
@@ -164,11 +180,12 @@ class _Job:
     seed: int
 
 
-def _as_variances(parts: _Parts, gaps: Array, imputed: Array, drift: Array, *sizes: Array) -> Array:
+def _as_variances(parts: _Parts, measurements: _Measurements) -> Array:
     """Stack a part's measurements, and then the working variance of each component."""
     assert parts.variance_per_size is not None
+    gaps, imputed, drift, peers, *sizes = measurements
     by_component = [parts.variance_per_size * size for size in sizes]
-    return np.array([gaps, imputed, drift, *np.sum(by_component, axis=1), *by_component[0]])
+    return np.array([gaps, imputed, drift, peers, *np.sum(by_component, axis=1), *by_component[0]])
 
 
 def _assign(job: _Job, parts: _Parts, number: int) -> tuple[Array, Array, Array, Array]:
@@ -198,12 +215,12 @@ def _refit_contrast(job: _Job, imputer: Imputer, parts: _Parts, number: int) -> 
     """Return each part's measurements in each of a refit's assignments, and convergence."""
     donors, contrast, working = job.refits[number][1], parts.contrast, job.working
     rows, of_row, placebo, absent = _assign(job, parts, number)
-    measured = np.full((5 + len(working.components), len(donors), len(parts.share)), np.nan)
+    measured = np.full((_MEASURES + len(working.components), len(donors), len(parts.share)), np.nan)
     if not len(rows):
         return measured, True
     fit = impute_placebo(imputer, job.tuning, contrast.fit, contrast.hidden | absent, placebo)
     hidden = contrast.hidden | absent | placebo
-    refitted = _Fit(fit.mean, hidden, working.multipliers(hidden))
+    refitted = _Fit.of(working, fit.mean, hidden)
     periods_seen = _periods_seen(working, ~hidden & np.isin(working.clusters, donors))
     for position, assignment in enumerate(donors):
         kept = np.isin(working.clusters[rows], assignment)
@@ -211,7 +228,7 @@ def _refit_contrast(job: _Job, imputer: Imputer, parts: _Parts, number: int) -> 
         history = parts.history.copy()
         history[of_row[kept]] = periods_seen[working.clusters[rows[kept]]]
         measurements.gaps[parts.is_too_noisy(history)] = np.nan
-        measured[:, position] = _as_variances(parts, *measurements)
+        measured[:, position] = _as_variances(parts, measurements)
     return measured, fit.converged
 
 
@@ -262,7 +279,7 @@ def _calibrated_parts(
     for contrast in (c for c in contrasts if wanted[c.numbers].any()):
         parts = _Parts.of(contrast, working, wanted)
         rows = np.flatnonzero(parts.of_row >= 0)
-        fit = _Fit(contrast.fit.mean, contrast.hidden, working.multipliers(contrast.hidden))
+        fit = _Fit.of(working, contrast.fit.mean, contrast.hidden)
         measurements = parts.measure(working, fit, rows, parts.of_row[rows])
         totals = np.array(
             [
@@ -272,7 +289,7 @@ def _calibrated_parts(
         )
         per_size = by_component.T / np.where(totals > 0, totals, np.inf)
         calibrated.append(replace(parts, variance_per_size=per_size[:, parts.number]))
-        measured.append(_as_variances(calibrated[-1], *measurements))
+        measured.append(_as_variances(calibrated[-1], measurements))
     return calibrated, np.hstack(measured)
 
 
@@ -296,7 +313,7 @@ def _fitted_variances(measured: Array, number: Array) -> Array:
     are raised to a power, and a share of the variance is given to a drift that is alike in all
     clusters. Each pair on a grid is weighted by its normal likelihood.
     """
-    gaps, _, drift, with_multipliers, without = measured[:5]
+    gaps, _, drift, _, with_multipliers, without = measured[:_MEASURES]
     known = ~np.isnan(gaps) & (without > 0) & (drift > 0)
     of_donors = known & (np.arange(len(gaps)) > 0)[:, None]
     estimate = np.broadcast_to(number, gaps.shape)[of_donors]
@@ -367,7 +384,7 @@ def _scaled_errors(
     shares = np.where(np.isnan(gaps), 0.0, share)
     totals = shares @ to_estimates
     shares = shares / (totals + 1e-300)[:, number]
-    gaps, imputed, drift = np.nan_to_num(measured[:3])
+    gaps, imputed, drift, peers = np.nan_to_num(measured[:4])
 
     def average(values: Array) -> Array:
         return ((shares * values) @ to_estimates)[:, number]
@@ -377,6 +394,8 @@ def _scaled_errors(
     derivatives = np.sqrt(drift)
     mean_derivative = (shares * derivatives) @ to_estimates + 1e-100
     of_controls = control_variance * (mean_derivative / mean_derivative[0]) ** 2
+    of_peers = (shares * peers) @ to_estimates + 1e-100
+    of_controls *= of_peers / of_peers[0]
     predicted = (shares**2 * variances) @ to_estimates + of_controls + 1e-300
     before, after = around_common_effect(family, imputed, imputed + gaps, derivatives, average)
     residuals = gaps - (after - before)
@@ -392,7 +411,9 @@ def _scaled_errors(
     is_drawn = totals[1:] > 0
     squares, expected = ((shares**2 * values)[1:] @ to_estimates for values in (gaps**2, variances))
     relative_squares = winsorised(np.sqrt(squares / (expected + 1e-300))) ** 2
-    by_component = np.array([(shares**2 * v) @ to_estimates for v in np.nan_to_num(measured[5:])])
+    by_component = np.array(
+        [(shares**2 * v) @ to_estimates for v in np.nan_to_num(measured[_MEASURES:])]
+    )
     composition = by_component / (by_component.sum(axis=0) + 1e-300)
     return _Scaled(
         composition=np.array([composition[:, 0], composition[:, 1:].sum(axis=1)]),

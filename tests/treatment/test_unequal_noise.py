@@ -188,3 +188,14 @@ def test_placebos_keep_their_variance_where_a_ban_ends_a_count():
         std_errors.append(study(banned, TWO_WAY, family="poisson").fit(**OPTIONS).bse["ATT"])
     exact = np.sqrt(20) * np.linalg.norm(exact_weights(data, ["firm", "year"], data.policy))
     assert 0.8 < root_mean_square(std_errors) / exact < 1.5
+
+
+def test_a_noisy_region_has_noisy_controls():
+    rng, data, std_errors = np.random.default_rng(0), block(96, 24, 1, 20), []
+    data["region"] = data.firm % 8
+    std_devs = np.where(data.region == 0, 8.0, 1.0)
+    for _ in range(12):
+        built = study(data.assign(y=rng.normal(0, std_devs)), "y ~ 0 | firm + region^year")
+        std_errors.append(built.fit(**OPTIONS).bse["ATT"])
+    exact = 8 * np.sqrt((1 / 20 + 1 / 4) * (1 + 1 / 11))
+    assert 0.8 < root_mean_square(std_errors) / exact < 1.5

@@ -1,4 +1,6 @@
-"""The noise that a cluster's own fixed effects bring to its gaps, in repeated cross sections.
+"""The noise that fitted effects bring to the gaps, where a donor's is not the treated cluster's.
+
+With effects such as ``region^year``, each cluster has controls of its own, which can be noisier.
 
 In a panel, a donor's entities take on the treated entities' gaps, and so have histories of the
 same length. In cross sections, each cluster's effects are fitted from as many rows as it has.
@@ -10,6 +12,28 @@ import numpy as np
 
 from ifepanel._arrays import Array, is_nested
 from ifepanel._treatment.working_covariance import WorkingCovariance
+
+
+def noise_of_peers(working: WorkingCovariance, visible: Array, multipliers: Array) -> Array:
+    """Return for each row the mean variance multiplier of the rows that fit its period's effect.
+
+    It is one if all the clusters share that effect.
+    """
+    panel = working.panel
+    by_period = [
+        effect.codes
+        for effect in panel.absorbed
+        if effect.side is None
+        and is_nested(effect.codes, panel.time)
+        and not is_nested(effect.codes, working.clusters)
+    ]
+    if not by_period:
+        return np.ones(len(visible))
+    codes, squares = max(by_period, key=np.max), panel.weighted(1.0 * visible) ** 2
+    totals = np.bincount(codes, squares)
+    return np.where(totals > 0, np.bincount(codes, squares * multipliers) / (totals + 1e-300), 1)[
+        codes
+    ]
 
 
 def own_effects(working: WorkingCovariance) -> list[Array]:
