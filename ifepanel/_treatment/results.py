@@ -283,7 +283,7 @@ class TreatmentResults(Reported):
         raise ValueError("Treatment effects have no terms. Use wald_test with their labels.")
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return each observed total over its imputed one, for an outcome that is never negative.
+        """Return each observed total over its imputed one, in a Poisson, logit or probit model.
 
         Parameters
         ----------
