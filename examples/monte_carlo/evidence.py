@@ -78,14 +78,30 @@ def bounds(runs: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(table).reset_index()
 
 
+def _rejections_by_grouping(tested: pd.DataFrame) -> pd.DataFrame:
+    """Pool the panels, and give the worst one's rate in brackets."""
+    counted = tested.assign(rejections=tested.rejected * tested.replications)
+    groups = counted.groupby(["method", "treated", "parameter"], sort=False)
+    pooled = groups.rejections.sum() / groups.replications.sum()
+    cells = text(pooled, groups.rejected.max()).unstack()
+    rows = tested.drop_duplicates(["method", "treated"]).sort_values("method", kind="stable")
+    cells = cells.reindex(rows.set_index(["method", "treated"]).index)
+    return cells.reindex(columns=["event", "time", "cohort", "entity"]).fillna("").reset_index()
+
+
 def policies(runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    runs = runs.assign(treated=runs.treated.astype(str), rejected=1 - runs.coverage)
     tested = runs[runs.method != "Linear"]
-    ten = runs[runs.treated == 10]
+    overall = tested[tested.parameter == "ATT"].assign(
+        **{"held out": runs.held_out.map({False: "no", True: "yes"})}
+    )
+    ten = runs[(runs.treated == "10") & (runs.parameter == "ATT")]
     rmse = ten.pivot(index="panel", columns="method", values="rmse").reindex(ten.panel.unique())
     ratios = rmse.rdiv(rmse.Recommended, axis=0)[["Two-way", "Linear"]]
     ratios = ratios.apply(lambda column: column.map("{:.2f}".format)).replace("nan", "")
     return {
-        "policies": by_method(tested, ["panel", "treated"], text(1 - tested.coverage)),
+        "policies": by_method(overall, ["panel", "held out", "treated"], text(overall.rejected)),
+        "policies-by-grouping": _rejections_by_grouping(tested[tested.parameter != "ATT"]),
         "policies-accuracy": ratios.add_prefix("Over ").reset_index(),
     }
 
