@@ -15,6 +15,7 @@ The sample is one panel of all the complete rows. Every fit hides some of them f
 ``inference``                                          choose each estimate's standard error, from:
 ``linearization``, ``working_covariance``              the jackknife, and the covariance model
 ``assignment``, ``placebos``, ``extrapolation``        placebo assignments
+``placebo_parts``, ``placebo_scaling``                 measure their gaps, and rescale those
 ``effect_noise``                                       how the donors' fitted effects differ
 ``imputation_bias``                                    the simulated bias of a logit or probit
 ``hypotheses``, ``ratios``, ``bounds``                 tests, bands and further confidence intervals

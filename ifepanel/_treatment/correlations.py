@@ -6,7 +6,8 @@ import numpy as np
 
 from ifepanel._arrays import Array
 from ifepanel._treatment.linearization import Decomposer
-from ifepanel._treatment.placebos import Placebos, winsorised
+from ifepanel._treatment.placebo_scaling import winsorised
+from ifepanel._treatment.placebos import Placebos
 
 
 def correlations_of(cov: Array) -> Array:
