@@ -58,6 +58,10 @@ class Blend:
         return first + self.shares @ [fit.mean - first for fit in self.fits]
 
     @property
+    def coefficients(self) -> Array:
+        return self.shares @ [fit.theta.coefficients for fit in self.fits]
+
+    @property
     def converged(self) -> bool:
         return all(fit.converged for fit in self.fits)
 

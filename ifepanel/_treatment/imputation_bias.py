@@ -46,10 +46,6 @@ def _away_from_bounds(analysis: Analysis, visible: Array, trials: Array) -> Arra
     return (seen * panel.y + period_means[panel.time]) / (seen + 1)
 
 
-def _coefficients(fit: Blend) -> Array:
-    return fit.shares @ [each.theta.coefficients for each in fit.fits]
-
-
 def _simulate(analysis: Analysis, fit: Blend, hidden: Array) -> _Bias:
     """Repeat a fit on independent outcomes that are drawn from its model."""
     estimator, panel, trials = analysis.estimator, analysis.sample.panel, _trials(analysis)
@@ -66,7 +62,7 @@ def _simulate(analysis: Analysis, fit: Blend, hidden: Array) -> _Bias:
     for _ in range(TREATMENT.bias_draws):
         draw = refitted(rng.binomial(trials, means) / trials, panel.family)
         errors += np.nan_to_num(draw.mean - truth.mean)
-        coefficients += _coefficients(draw) - _coefficients(truth)
+        coefficients += draw.coefficients - truth.coefficients
     return _Bias(errors / TREATMENT.bias_draws, coefficients / TREATMENT.bias_draws)
 
 

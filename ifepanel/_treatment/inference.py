@@ -281,7 +281,7 @@ def covariate_uncertainty(analysis: Analysis) -> Uncertainty:
         decomposer.add(number, response.of_coefficients(unit), none, np.zeros(0))
     coefficients = np.array([fit.theta.coefficients for fit in analysis.fit.fits])
     shares = analysis.fit.shares
-    coefficients -= shares @ coefficients
+    coefficients -= analysis.fit.coefficients
     cov = decomposer.jackknife_covariance() + (coefficients.T * shares) @ coefficients
     result.cov, result.methods[:] = blanked(cov, response.unidentified), JACKKNIFE
     result.figures["df"] = decomposer.figure("df")

@@ -67,10 +67,14 @@ def overall(analysis: Analysis, workers: Workers) -> Averages:
 def covariates(analysis: Analysis) -> Averages:
     if not (names := analysis.sample.design.names):
         raise ValueError("The formula has no regressors, so there are no coefficients to report.")
-    coefficients = analysis.fit.shares @ [fit.theta.coefficients for fit in analysis.fit.fits]
     uncertainty = covariate_uncertainty(analysis)
     return assembled(
-        analysis, "covariates", names, coefficients, uncertainty, analysis.fit.converged
+        analysis,
+        "covariates",
+        names,
+        analysis.fit.coefficients,
+        uncertainty,
+        analysis.fit.converged,
     )
 
 
