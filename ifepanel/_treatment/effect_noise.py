@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ifepanel._arrays import Array, is_nested
+from ifepanel._arrays import Array
 from ifepanel._treatment.working_covariance import WorkingCovariance
 
 
@@ -19,29 +19,12 @@ def noise_of_peers(working: WorkingCovariance, visible: Array, multipliers: Arra
 
     It is one if all the clusters share that effect.
     """
-    panel = working.panel
-    by_period = [
-        effect.codes
-        for effect in panel.absorbed
-        if effect.side is None
-        and is_nested(effect.codes, panel.time)
-        and not is_nested(effect.codes, working.clusters)
-    ]
-    if not by_period:
+    if (codes := working.peer_groups) is None:
         return np.ones(len(visible))
-    codes, squares = max(by_period, key=np.max), panel.weighted(1.0 * visible) ** 2
+    squares = working.panel.weighted(1.0 * visible) ** 2
     totals = np.bincount(codes, squares)
-    return np.where(totals > 0, np.bincount(codes, squares * multipliers) / (totals + 1e-300), 1)[
-        codes
-    ]
-
-
-def own_effects(working: WorkingCovariance) -> list[Array]:
-    """Return the codes of the fixed effects that lie within clusters; in a panel, none."""
-    if working.is_panel:
-        return []
-    effects = [effect.codes for effect in working.panel.absorbed if effect.side is None]
-    return [codes for codes in effects if is_nested(codes, working.clusters)]
+    means = np.bincount(codes, squares * multipliers) / (totals + 1e-300)
+    return np.where(totals > 0, means, 1)[codes]
 
 
 def sizes_of_effect(
@@ -83,7 +66,7 @@ def history_mismatch(
 
     A history is measured by a cluster's rows outside the averaged ``periods``, per row in them.
     """
-    if not own_effects(working):
+    if not working.own_effects:
         return 1.0
     during = periods[working.panel.time]
     inside, outside = (np.bincount(working.clusters, rows) + 1 for rows in (during, ~during))

@@ -10,11 +10,7 @@ import numpy as np
 from ifepanel._arrays import Array
 from ifepanel._treatment.assignment import Matcher
 from ifepanel._treatment.constants import TREATMENT
-from ifepanel._treatment.effect_noise import (
-    noise_of_peers,
-    own_effects,
-    sizes_of_effect,
-)
+from ifepanel._treatment.effect_noise import noise_of_peers, sizes_of_effect
 from ifepanel._treatment.records import Contrast
 from ifepanel._treatment.working_covariance import WorkingCovariance
 
@@ -75,7 +71,6 @@ class Parts:
     cells: Array
     cell_shares: Array
     history: Array
-    own_effects: list[Array]
     variance_per_size: Array | None = None
 
     @classmethod
@@ -92,18 +87,7 @@ class Parts:
         number, cluster = np.divmod(keys, working.n_clusters)
         cell_shares = np.bincount(places, shares / share[codes])
         history = count_periods_seen(working, ~contrast.hidden)[cluster]
-        return cls(
-            contrast,
-            matcher,
-            of_row,
-            number,
-            cluster,
-            share,
-            cells,
-            cell_shares,
-            history,
-            own_effects(working),
-        )
+        return cls(contrast, matcher, of_row, number, cluster, share, cells, cell_shares, history)
 
     def is_too_noisy(self, history: Array) -> Array:
         """Mask the parts whose level a ``history`` of so few periods would measure far worse."""
@@ -127,7 +111,7 @@ class Parts:
         scaled = weights * working.scales(working.pooled_mean(mean[rows], rows, parts), rows)
         factors = (np.sqrt(multipliers[rows]), 1.0)
         sizes = np.array([working.sizes(rows, scaled * each, parts, count) for each in factors])
-        for codes in self.own_effects:
+        for codes in working.own_effects:
             sizes += sizes_of_effect(
                 working,
                 codes,

@@ -19,9 +19,7 @@ from ifepanel._simulation.parallel import Workers, run_batches
 from ifepanel._treatment.assignment import donor_clusters, draw_assignments
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.cross_validation import Tuning
-from ifepanel._treatment.effect_noise import (
-    history_mismatch,
-)
+from ifepanel._treatment.effect_noise import history_mismatch
 from ifepanel._treatment.extrapolation import measure_extrapolation
 from ifepanel._treatment.fitting import impute_placebo
 from ifepanel._treatment.imputation import Estimator, Imputer

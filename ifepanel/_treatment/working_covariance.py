@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, optimize
 
-from ifepanel._arrays import Array, crossed
+from ifepanel._arrays import Array, crossed, is_nested
 from ifepanel._panel import Panel
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.levels import levels_of, siblings
@@ -106,6 +106,26 @@ class WorkingCovariance:
         self._fit(residuals, scales := self.scales(mean), usable)
         changes = self._compared_changes(residuals, scales, usable)
         self.multipliers = Multipliers(panel, clusters, grouping, *changes)
+
+    @functools.cached_property
+    def own_effects(self) -> list[Array]:
+        """The codes of the fixed effects that lie within clusters; in a panel, none."""
+        if self.is_panel:
+            return []
+        effects = [effect.codes for effect in self.panel.absorbed if effect.side is None]
+        return [codes for codes in effects if is_nested(codes, self.clusters)]
+
+    @functools.cached_property
+    def peer_groups(self) -> Array | None:
+        """The codes of the finest effect such as ``region^year``, if the model has one."""
+        by_period = [
+            effect.codes
+            for effect in self.panel.absorbed
+            if effect.side is None
+            and is_nested(effect.codes, self.panel.time)
+            and not is_nested(effect.codes, self.clusters)
+        ]
+        return max(by_period, key=np.max) if by_period else None
 
     def scales(self, mean: Array, rows: Array | slice = slice(None)) -> Array:
         """Return some rows' standard deviations up to a constant, with a line for each kind.
