@@ -91,6 +91,8 @@ class TreatmentConstants:
     # standard errors. There a 5% test that ignored it would reject 8% of the time.
     bias_draws: int = 30
     largest_bias: float = 0.5
+    # It must also exceed this many of its own simulation errors.
+    significant_bias: float = 3.0
     # Above this leverage, a residual says nothing of its row's or its cluster's noise.
     full_leverage: float = 0.95
     # If an effect leaves less than this share of a count's noise, the working variance takes over.

@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from ifepanel._arrays import Array
 from ifepanel._families import FAMILIES, Family
@@ -21,10 +22,10 @@ from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.uncertainty import Uncertainty
 
 
-class _Bias(NamedTuple):
-    """The mean error of every row's imputation, and of every coefficient."""
+class _Errors(NamedTuple):
+    """The errors of the hidden rows' imputations, and of the coefficients, with a line a draw."""
 
-    of_rows: Array
+    of_hidden_rows: Array
     of_coefficients: Array
 
 
@@ -46,7 +47,7 @@ def _away_from_bounds(analysis: Analysis, visible: Array, trials: Array) -> Arra
     return (seen * panel.y + period_means[panel.time]) / (seen + 1)
 
 
-def _simulate(analysis: Analysis, fit: Blend, hidden: Array) -> _Bias:
+def _simulate(analysis: Analysis, fit: Blend, hidden: Array) -> _Errors:
     """Repeat a fit on independent outcomes that are drawn from its model."""
     estimator, panel, trials = analysis.estimator, analysis.sample.panel, _trials(analysis)
 
@@ -58,37 +59,46 @@ def _simulate(analysis: Analysis, fit: Blend, hidden: Array) -> _Bias:
     truth = refitted(_away_from_bounds(analysis, ~hidden, trials), for_shares)
     means = np.where(np.isnan(truth.mean), panel.y, truth.mean).clip(0, 1)
     rng = np.random.default_rng(0)  # the jackknife does not depend on the user's seed
-    errors, coefficients = np.zeros(len(means)), np.zeros(panel.x.shape[1])
+    of_rows, of_coefficients = [], []
     for _ in range(TREATMENT.bias_draws):
         draw = refitted(rng.binomial(trials, means) / trials, panel.family)
-        errors += np.nan_to_num(draw.mean - truth.mean)
-        coefficients += draw.coefficients - truth.coefficients
-    return _Bias(errors / TREATMENT.bias_draws, coefficients / TREATMENT.bias_draws)
+        of_rows.append(np.nan_to_num(draw.mean - truth.mean)[hidden])
+        of_coefficients.append(draw.coefficients - truth.coefficients)
+    return _Errors(np.array(of_rows), np.array(of_coefficients))
 
 
-def _simulated_bias(analysis: Analysis, fit: Blend, hidden: Array) -> _Bias:
-    """Return the bias of a fit, which is zero outside a logit or probit. The main fit's is kept."""
+def _can_be_biased(analysis: Analysis) -> bool:
     panel = analysis.sample.panel
-    if not (panel.family.bounded and panel.follows_entities):
-        return _Bias(np.zeros(len(panel.y)), np.zeros(panel.x.shape[1]))
+    return panel.family.bounded and panel.follows_entities
+
+
+def _simulated_errors(analysis: Analysis, fit: Blend, hidden: Array) -> _Errors:
+    """Return the errors of a fit. Those of the main fit are kept."""
     simulate = functools.partial(_simulate, analysis, fit, hidden)
     return analysis.cached("bias", simulate) if fit is analysis.fit else simulate()
 
 
-def _is_large(biases: Array, cov: Array) -> Array:
-    return np.abs(biases) > TREATMENT.largest_bias * np.sqrt(np.diag(cov))
+def _large_biases(errors: Array, cov: Array) -> Array:
+    """Return the mean errors that matter and that the draws can tell from zero, and else zeros."""
+    biases = errors.mean(axis=0)
+    matters = np.abs(biases) > TREATMENT.largest_bias * np.sqrt(np.diag(cov))
+    is_significant = np.abs(biases) > TREATMENT.significant_bias * stats.sem(errors)
+    return np.where(matters & is_significant, biases, 0.0)
 
 
 def allow_for_bias(
     result: Uncertainty, analysis: Analysis, contrasts: list[Contrast], names: list[Any]
 ) -> None:
     """Turn the variance of each average with a large bias into its mean squared error, and warn."""
-    biases = np.zeros(len(names))
+    if not _can_be_biased(analysis):
+        return
+    errors = np.zeros((TREATMENT.bias_draws, len(names)))
     for contrast in contrasts:
-        errors = _simulated_bias(analysis, contrast.fit, contrast.hidden).of_rows[contrast.rows]
-        biases -= np.bincount(contrast.numbers, contrast.shares * errors, len(names))
-    is_large = _is_large(biases, result.cov)
-    biases[~is_large] = 0.0
+        places = np.searchsorted(np.flatnonzero(contrast.hidden), contrast.rows)
+        draws = _simulated_errors(analysis, contrast.fit, contrast.hidden).of_hidden_rows
+        for of_averages, of_rows in zip(errors, draws[:, places], strict=True):
+            of_averages -= np.bincount(contrast.numbers, contrast.shares * of_rows, len(names))
+    biases = _large_biases(errors, result.cov)
     result.cov += np.outer(biases, biases)
     message = (
         "With so few untreated periods for each entity, a logit or probit imputes with an "
@@ -96,9 +106,11 @@ def allow_for_bias(
         f"large as {biases[np.argmax(np.abs(biases))]:.2g}. The standard errors include it, but "
         "the estimates are not corrected. Use family='linear', or more untreated periods."
     )
-    result.warn("biased imputation", is_large, names, message)
+    result.warn("biased imputation", biases != 0, names, message)
 
 
 def has_biased_coefficients(analysis: Analysis, cov: Array) -> Array:
-    bias = _simulated_bias(analysis, analysis.fit, analysis.schedule.treated)
-    return _is_large(bias.of_coefficients, cov)
+    if not _can_be_biased(analysis):
+        return np.zeros(len(cov), dtype=bool)
+    errors = _simulated_errors(analysis, analysis.fit, analysis.schedule.treated)
+    return _large_biases(errors.of_coefficients, cov) != 0

@@ -56,3 +56,26 @@ def test_the_coefficient_of_a_short_binary_panel_is_pointed_out():
         att = without_effect(0).fit()
     with cautioned("biased coefficients"):
         assert att.covariates().conf_int().loc["x", 0] > 1  # the true value
+
+
+@pytest.mark.filterwarnings("ignore:The weights or the exposure")
+def test_the_noise_of_the_simulation_is_not_taken_for_a_bias():
+    """With 90 untreated trials at a mean near a half, the imputation is noisy but unbiased."""
+    data = pd.MultiIndex.from_product([range(40), range(10)], names=["school", "year"])
+    data = data.to_frame(index=False)
+    data["onset"] = np.where(data.school < 3, 3, np.nan)
+    data["pupils"] = np.where(data.year < data.onset, 30, 3000)
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        mean = special.expit(0.3 * rng.normal(size=40)[data.school])
+        study = ife.IFETreatment.from_formula(
+            "passed ~ 0 | school + year",
+            data.assign(passed=rng.binomial(data.pupils, mean)),
+            onset="onset",
+            entity="school",
+            time="year",
+            family="logit",
+            trials="pupils",
+        )
+        kinds = [caution.kind for caution in study.fit(reps=39, rng=1).cautions]
+        assert kinds == ["changing weights"]
