@@ -8,6 +8,8 @@ same length. In cross sections, each cluster's effects are fitted from as many r
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ifepanel._arrays import Array
@@ -27,36 +29,44 @@ def noise_of_peers(working: WorkingCovariance, visible: Array, multipliers: Arra
     return np.where(totals > 0, means, 1)[codes]
 
 
-def sizes_of_effect(
-    working: WorkingCovariance,
-    codes: Array,
-    *,
-    visible: Array,
-    mean: Array,
-    multipliers: Array,
-    rows: Array,
-    slopes: Array,
-    sums: Array,
-    count: int,
-) -> Array:
-    """Return what one effect adds to the ``sizes`` of some sums, with and without ``multipliers``.
+@dataclass(frozen=True)
+class FittedEffect:
+    """An effect's ``codes``, and the information and the noise in the rows that fit each level.
 
-    The effect has these ``codes``, and is fitted to the ``visible`` rows. Each of the ``rows``
-    belongs to one of the ``sums``, which moves with the row's index by its ``slopes``.
+    ``noise`` has a line for each working component: first with the multipliers, and then without.
     """
-    scales = working.panel.weighted(visible * working.scales(mean))
-    pairs, pair_of_row = np.unique(codes[rows] * count + sums, return_inverse=True)
-    levels, sum_of_pair = np.divmod(pairs, count)
-    information = np.bincount(codes, scales[0])[levels]
-    response = np.bincount(pair_of_row, slopes) / np.where(information > 0, information, np.inf)
-    sizes = np.zeros((2, len(working.components), count))
-    for number, component in enumerate(working.components):
-        if component.level:  # shocks to a whole cluster do not shrink with its rows
-            continue
-        for size, factor in zip(sizes, (multipliers, 1.0), strict=True):
-            noise = np.bincount(codes, factor * scales[component.scale] ** 2)[levels]
-            size[number] = np.bincount(sum_of_pair, response**2 * noise, count)
-    return sizes
+
+    codes: Array
+    information: Array
+    noise: Array
+
+    @classmethod
+    def all_of(
+        cls, working: WorkingCovariance, mean: Array, visible: Array, multipliers: Array
+    ) -> list[FittedEffect]:
+        """Describe each effect that a cluster has to itself, as the ``visible`` rows fit it."""
+        if not working.own_effects:
+            return []
+        scales = working.panel.weighted(visible * working.scales(mean))
+        # Shocks to a whole cluster do not shrink with its rows.
+        squares = [scales[each.scale] ** 2 * (not each.level) for each in working.components]
+        effects = []
+        for codes in working.own_effects:
+            noise = [[np.bincount(codes, by * each) for each in squares] for by in (multipliers, 1)]
+            effects.append(cls(codes, np.bincount(codes, scales[0]), np.array(noise)))
+        return effects
+
+    def sizes(self, rows: Array, slopes: Array, sums: Array, count: int) -> Array:
+        """Return what the effect adds to the ``sizes`` of some sums.
+
+        Each of the ``rows`` belongs to one of the ``sums``, and moves it by the ``slopes``.
+        """
+        pairs, pair_of_row = np.unique(self.codes[rows] * count + sums, return_inverse=True)
+        levels, sum_of_pair = np.divmod(pairs, count)
+        information = self.information[levels]
+        response = np.bincount(pair_of_row, slopes) / np.where(information > 0, information, np.inf)
+        added = response**2 * self.noise[..., levels]
+        return np.array([[np.bincount(sum_of_pair, each, count) for each in by] for by in added])
 
 
 def history_mismatch(

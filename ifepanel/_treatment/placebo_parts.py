@@ -10,7 +10,7 @@ import numpy as np
 from ifepanel._arrays import Array
 from ifepanel._treatment.assignment import Matcher
 from ifepanel._treatment.constants import TREATMENT
-from ifepanel._treatment.effect_noise import noise_of_peers, sizes_of_effect
+from ifepanel._treatment.effect_noise import FittedEffect, noise_of_peers
 from ifepanel._treatment.records import Contrast
 from ifepanel._treatment.working_covariance import WorkingCovariance
 
@@ -40,11 +40,14 @@ class PlaceboFit(NamedTuple):
     hidden: Array
     multipliers: Array
     peers: Array
+    own_effects: list[FittedEffect]
 
     @classmethod
     def of(cls, working: WorkingCovariance, mean: Array, hidden: Array) -> PlaceboFit:
         multipliers = working.multipliers(hidden)
-        return cls(mean, hidden, multipliers, noise_of_peers(working, ~hidden, multipliers))
+        peers = noise_of_peers(working, ~hidden, multipliers)
+        own_effects = FittedEffect.all_of(working, mean, ~hidden, multipliers)
+        return cls(mean, hidden, multipliers, peers, own_effects)
 
 
 def count_periods_seen(working: WorkingCovariance, visible: Array) -> Array:
@@ -111,18 +114,8 @@ class Parts:
         scaled = weights * working.scales(working.pooled_mean(mean[rows], rows, parts), rows)
         factors = (np.sqrt(multipliers[rows]), 1.0)
         sizes = np.array([working.sizes(rows, scaled * each, parts, count) for each in factors])
-        for codes in working.own_effects:
-            sizes += sizes_of_effect(
-                working,
-                codes,
-                visible=~fit.hidden,
-                mean=mean,
-                multipliers=multipliers,
-                rows=rows,
-                slopes=scaled[0],
-                sums=parts,
-                count=count,
-            )
+        for effect in fit.own_effects:
+            sizes += effect.sizes(rows, slopes=scaled[0], sums=parts, count=count)
         return _Measurements(
             gaps=np.where(coverage >= TREATMENT.least_coverage, gaps, np.nan),
             imputed=np.bincount(parts, weights * mean[rows], count),
