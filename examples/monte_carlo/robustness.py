@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
@@ -78,6 +78,20 @@ def placebo(names: list[str], cell: Cell, reps: int, rng: np.random.Generator) -
     return rows_of({name: methods[name] for name in names}, {"x": 0.0})
 
 
+def _at_chosen_and_true_number(
+    robust: Callable[[int | str], Any], n_factors: int, seed: int
+) -> dict[str, Callable[[], Any]]:
+    """The true number gives only a median length, for which a quarter of the seeds is enough."""
+
+    def at_the_truth() -> Any:
+        chosen = robust("robust")
+        is_same = chosen.n_factors == n_factors and not is_warned(chosen.factor_selection)
+        return chosen if is_same else robust(n_factors)
+
+    recommended = {"Recommended": lambda: robust("robust")}
+    return recommended | ({"True number": at_the_truth} if seed % 4 == 0 else {})
+
+
 def recommended(cell: Cell, reps: int, rng: np.random.Generator) -> Iterator[Row]:
     """Correct robustly at the number that factors(robust) chooses, and at the true one."""
     design = {**DEPENDENT, **BOUNDED, **CALIBRATED}[cell["design"]]
@@ -90,14 +104,7 @@ def recommended(cell: Cell, reps: int, rng: np.random.Generator) -> Iterator[Row
             model_of(design.family, design.formula(factors), data, **design.options), draws
         )
 
-    def at_the_truth() -> Any:
-        chosen = robust("robust")
-        is_same = chosen.n_factors == design.n_factors and not is_warned(chosen.factor_selection)
-        return chosen if is_same else robust(design.n_factors)
-
-    methods = {"Recommended": partial(robust, "robust")}
-    if draws["rng"] % 4 == 0:  # it gives only a median length, for which a quarter is enough
-        methods["True number"] = at_the_truth
+    methods = _at_chosen_and_true_number(robust, design.n_factors, draws["rng"])
     rows = list(rows_of(methods, {"x": truth["x"]}))
     yield from rows
     if "error" not in rows[0]:
@@ -115,14 +122,7 @@ def dynamic(cell: Cell, reps: int, rng: np.random.Generator) -> Iterator[Row]:
     def robust(factors: int | str) -> Any:
         return robust_of(model_of(design.family, design.formula(factors), data), draws)
 
-    def at_the_truth() -> Any:
-        chosen = robust("robust")
-        is_same = chosen.n_factors == design.n_factors and not is_warned(chosen.factor_selection)
-        return chosen if is_same else robust(design.n_factors)
-
-    methods = {"Recommended": partial(robust, "robust")}
-    if draws["rng"] % 4 == 0:  # it gives only a median length, for which a quarter is enough
-        methods["True number"] = at_the_truth
+    methods = _at_chosen_and_true_number(robust, design.n_factors, draws["rng"])
     functions = {"long run": long_run_effect}
     derived = {name: lambda run=run: run().derived(functions) for name, run in methods.items()}
     rows = [*rows_of(methods, truth), *rows_of(derived, long_run_truth)]
