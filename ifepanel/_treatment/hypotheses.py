@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,40 +23,53 @@ def _is_near(year: int, labels: list[str]) -> bool:
     return min(abs(year - float(label)) for label in labels) <= 100
 
 
-def _labels_in_text(text: str, averages: Averages) -> str:
+def _any_of(labels: Iterable[str]) -> str:
+    """Return a pattern that captures one of the labels, the longest first, or matches nothing."""
+    return "(" + ("|".join(map(re.escape, sorted(labels, key=len, reverse=True))) or "(?!)") + ")"
+
+
+def _bare(labels: Iterable[str]) -> re.Pattern[str]:
+    return re.compile(rf"(?<![\w.]){_any_of(labels)}(?![\w.])")
+
+
+def _check_bare_numbers(given: str, text: str, numeric: list[str], by: str | None) -> None:
+    """Refuse a hypothesis in which a number can be one of the ``numeric`` labels or a constant."""
+    if all(float(label) >= 1000 for label in numeric):
+        years = re.findall(r"(?<![\w.])\d{4}(?![\w.])", text)
+        if absent := [y for y in years if y not in numeric and _is_near(int(y), numeric)]:
+            raise ValueError(
+                f"In {given!r}, {absent[0]} looks like a label, but the estimates are "
+                f"{listed(numeric, 20)}. If it is a constant, write it as {absent[0]}.0."
+            )
+        return
+    for part in text.split(","):
+        count = len(_bare(numeric).findall(part))
+        has_other_terms = "_b" in part or re.search(r"-\s*\d", part.split("=")[0][1:])
+        if count > 1 or (count and has_other_terms):
+            raise ValueError(
+                f"In {given!r} the numbers can be labels or constants. Write every label in "
+                f"brackets, as in '{by}[{numeric[-1]}] = 0'; a bare number is then a constant."
+            )
+
+
+def _labels_in_text(given: str, averages: Averages) -> str:
     """Replace each label in a hypothesis by a name that patsy can read."""
-    labels = [str(name) for name in averages.estimate.names]
-    labels = [label.removesuffix(" 00:00:00") for label in labels]
+    labels = pd.Series([str(name).removesuffix(" 00:00:00") for name in averages.estimate.names])
     place = {label: j for j, label in enumerate(labels)}
-    either = "|".join(map(re.escape, sorted(place, key=len, reverse=True)))
+    is_numeric = pd.to_numeric(labels, errors="coerce").notna()
+    numeric = list(labels[is_numeric])
+
+    def renamed(match: re.Match[str]) -> str:
+        return f"_b{place[match[1]]}_"
+
     grouping = f"(?:{re.escape(averages.by or '')}|time|entity)"
-    text, named = re.subn(
-        rf"(?<![\w.]){grouping}\[\s*['\"]?({either})['\"]?\s*\]",
-        lambda m: f"_b{place[m[1]]}_",
-        text,
-    )
-    if not pd.to_numeric(pd.Series(labels), errors="coerce").notna().all():
-        return re.sub(rf"(?<![\w.])({either})(?![\w.])", lambda m: f"_b{place[m[1]]}_", text)
-    if named:  # then every bare number is a constant
+    in_brackets = rf"(?<![\w.]){grouping}\[\s*['\"]?{_any_of(labels)}['\"]?\s*\]"
+    text, uses_brackets = re.subn(in_brackets, renamed, given)
+    text = _bare(labels[~is_numeric]).sub(renamed, text)
+    if uses_brackets or not numeric:  # then every bare number is a constant
         return text
-    bare = re.compile(rf"(?<![\w.])({either})(?![\w.])")
-    are_years = all(float(label) >= 1000 for label in labels)
-    if not are_years and any(
-        len(bare.findall(part)) > 1 or re.search(r"-\s*\d", part.split("=")[0][1:])
-        for part in text.split(",")
-    ):
-        first, last, by = labels[0], labels[-1], averages.by
-        raise ValueError(
-            f"In {text!r} the numbers can be labels or constants. Write a label as {by}[{last}], "
-            f"as in '{by}[{last}] - {by}[{first}] = 0'."
-        )
-    numbers = re.findall(r"(?<![\w.])\d{4}(?![\w.])", text) if are_years else []
-    if absent := [n for n in numbers if n not in place and _is_near(int(n), labels)]:
-        raise ValueError(
-            f"In {text!r}, {absent[0]} looks like a label, but the estimates are "
-            f"{listed(labels, 20)}. If it is a constant, write it as {absent[0]}.0."
-        )
-    return bare.sub(lambda m: f"_b{place[m[1]]}_", text)
+    _check_bare_numbers(given, text, numeric, averages.by)
+    return _bare(numeric).sub(renamed, text)
 
 
 def _is_labelled(weights: Any) -> bool:

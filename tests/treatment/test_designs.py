@@ -127,6 +127,18 @@ def test_tests_by_label_agree_with_the_pvalues(att):
         events.t_test("2 - 1 = 0")
 
 
+def test_a_constant_is_not_read_as_a_label_among_text_labels(att):
+    bins = att.by("event", leads=1, bins=[0, 1, 3])
+    assert list(bins.params.index) == ["-1", "0", "1 to 2", "3+"]
+    for label, estimate in bins.params.items():
+        for constant in (0, -1):
+            test = bins.t_test(f"event[{label}] = {constant}")
+            assert_allclose(test.tvalue, (estimate - constant) / bins.bse[label])
+    assert bins.t_test("3+ = 1 to 2").pvalue == bins.t_test([0, 0, -1, 1]).pvalue
+    with pytest.raises(ValueError, match="labels or constants"):
+        bins.t_test("1 to 2 = 0")
+
+
 def test_labels_are_data(data):
     data = data.assign(cohort=data.firm % 2, sex=np.where(data.firm % 4 < 2, "f", "m"))
     att = study(data).fit(inference=None)
