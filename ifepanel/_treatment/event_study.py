@@ -106,8 +106,8 @@ def _intervals(analysis: Analysis, options: EventOptions, times: Array) -> tuple
     return starts, labels
 
 
-def _wanted_rows(analysis: Analysis, options: EventOptions) -> Array:
-    event, bins = analysis.schedule.event, options.bins
+def _wanted_rows(analysis: Analysis, event: Array, options: EventOptions) -> Array:
+    bins = options.bins
     first, last = options.window or (_earliest_time(analysis, options.leads), np.inf)
     if bins is None:
         return (event >= first) & (event <= last)
@@ -173,13 +173,15 @@ def _short_history_caution(
 def by_event(
     analysis: Analysis, source: pd.DataFrame | None, options: EventOptions, workers: Workers
 ) -> Averages:
-    event = analysis.schedule.event
+    schedule = analysis.schedule
+    # Treated rows without a counterfactual must not stretch the label of a bin.
+    event = np.where(schedule.treated & np.isnan(analysis.fit.mean), np.nan, schedule.event)
     cautions = undated_caution(analysis)
-    wanted = _wanted_rows(analysis, options)
+    wanted = _wanted_rows(analysis, event, options)
     if not len(times := np.unique(event[wanted]).astype(np.int64)):
         raise ValueError(
-            f"No row has such an event time: they run from {np.nanmin(event):g} to "
-            f"{np.nanmax(event):g}. Change window or bins."
+            f"No row has such an event time: those that can be imputed run from "
+            f"{np.nanmin(event):g} to {np.nanmax(event):g}. Change window or bins."
         )
     starts, labels = _intervals(analysis, options, times)
     if len(labels) > MOST_GROUPS:
