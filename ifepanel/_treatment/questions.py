@@ -39,7 +39,8 @@ def undated_caution(analysis: Analysis) -> list[Caution]:
         return []
     reason = (
         "the data do not show when their treatment began, since the entity is not observed in the "
-        "period before its first treated row. Give each entity's first treated period as onset=."
+        "period before its first treated row. Give each entity's first treated period as onset=; "
+        "one that precedes the data also needs evenly spaced periods."
     )
     if undated.sum() == imputed.sum():
         raise ValueError(f"The treated rows have no event times or cohorts: {reason}")

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array, is_nested
-from ifepanel._input.data.calendars import Calendar, read_calendar
+from ifepanel._input.data.calendars import read_calendar
 from ifepanel._input.data.columns import aligned, as_frame, is_numeric, numbers
-from ifepanel._input.data.ids import as_dates, as_numbers, encode, locate
+from ifepanel._input.data.ids import encode
 from ifepanel._input.request import Request, RowOptions, read_id
 from ifepanel._input.sample import Sample
 from ifepanel._messages import listed
+from ifepanel._treatment.onsets import onset_steps
 
 
 @dataclass(frozen=True)
@@ -116,10 +117,10 @@ def _follows_a_gap(time: Array, steps: Array) -> Array:
     return np.diff(counted_periods(time, steps), prepend=0) > 1
 
 
-def event_times(steps: Array, onset_steps: Array) -> Array:
+def event_times(steps: Array, onsets: Array) -> Array:
     """Count from the onsets in periods of the fit, whose outcome can be observed more rarely."""
     spacing = max(int(np.gcd.reduce(steps - steps.min())), 1)
-    return (steps - onset_steps) // spacing
+    return (steps - onsets) // spacing
 
 
 def _from_treatment(request: Request, sample: Sample, history: pd.DataFrame | None) -> Schedule:
@@ -147,60 +148,6 @@ def _from_treatment(request: Request, sample: Sample, history: pd.DataFrame | No
     )
 
 
-def _as_positions(labels: pd.Index) -> Array | None:
-    """Return numbers in the order and the proportions of some numeric or dated labels."""
-    labels = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
-    dates = as_dates(labels)
-    return as_numbers(labels) if dates is None else dates.as_unit("us").asi8.astype(float)
-
-
-def _without_rounding(onsets: Array, periods: Array) -> Array:
-    """Match onsets to fractional periods, such as 2019 + 1/12, that were rounded differently."""
-    if len(periods) < 2 or (periods % 1 == 0).all():
-        return onsets
-    nearest = periods[np.abs(onsets[:, None] - periods).argmin(axis=1)]
-    return np.where(np.abs(onsets - nearest) < 0.1 * np.diff(periods).min(), nearest, onsets)
-
-
-def _onset_steps(
-    name: str, cohorts: pd.Index, calendar: Calendar, history: pd.DataFrame | None
-) -> Array:
-    """Place onsets on the calendar: at the next step if between two, and at infinity if outside."""
-    known = locate(calendar.labels, pd.Series(cohorts))
-    if (known >= 0).all():
-        return calendar.steps[known].astype(float)
-    periods = _as_positions(calendar.labels)
-    onsets = _as_positions(cohorts)
-    is_dated = [
-        as_numbers(labels) is None or labels.dtype.kind == "M"
-        for labels in (calendar.labels, cohorts)
-    ]
-    if periods is not None and onsets is not None and is_dated[0] == is_dated[1]:
-        if not is_dated[0]:
-            onsets = _without_rounding(onsets, periods)
-        steps = np.interp(onsets, periods, calendar.steps, left=-np.inf, right=np.inf)
-        # Months differ in length, so within a gap a date can lie a little past its step.
-        steps = np.ceil(steps - (0.1 if is_dated[0] else 1e-6))
-        last_before = np.append(-np.inf, calendar.steps)[np.searchsorted(periods, onsets)]
-        steps = np.maximum(steps, last_before + 1)
-        # As in the R package did, 0 means never treated, unless the whole data reach back to it.
-        excluded = None if history is None else as_numbers(encode(history.time)[1])
-        first = periods[0] if excluded is None else excluded.min(initial=periods[0])
-        return np.where((onsets == 0) & (first > 0) & (not is_dated[0]), np.inf, steps)
-    union = encode(pd.concat([pd.Series(calendar.labels), pd.Series(cohorts)]).astype(object))
-    reading = read_calendar(union[1]) if cohorts.dtype == calendar.labels.dtype else None
-    if reading is not None:
-        steps = reading.steps[union[0]] - reading.steps[union[0][0]] + calendar.steps[0]
-        if np.array_equal(steps[: len(calendar.steps)], calendar.steps):
-            steps = steps[len(calendar.steps) :].astype(float)
-            return np.where(steps > calendar.steps[-1], np.inf, steps)
-    raise ValueError(
-        f"The onset {name!r} has values such as {listed(cohorts[known < 0], 3)}, which are not "
-        f"periods like {listed(calendar.labels, 2)}. Store it as the time variable is stored, and "
-        "leave it missing for entities that are never treated."
-    )
-
-
 def _from_onset(request: Request, sample: Sample, history: pd.DataFrame | None) -> Schedule:
     panel, positions = sample.panel, sample.rows.positions
     calendar = sample.require_calendar("IFETreatment")
@@ -220,7 +167,7 @@ def _from_onset(request: Request, sample: Sample, history: pd.DataFrame | None) 
             "every row, or leave it missing in all."
         )
     steps = calendar.fitted[panel.time]
-    onset = np.append(_onset_steps(name, cohorts, calendar, history), np.inf)[codes]
+    onset = np.append(onset_steps(name, cohorts, calendar, history), np.inf)[codes]
     treated, is_dated = steps >= onset, np.isfinite(onset)
     if request.treatment is not None:
         treatment, values = _read_treatment(request, positions)
