@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ifepanel._arrays import Array, crossed
+from ifepanel._arrays import Array, crossed, is_nested
 from ifepanel._panel import Panel, linked_parts
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.cross_validation import order_by_outcome
@@ -33,9 +33,10 @@ def donor_clusters(panel: Panel, clusters: Array, treated: Array, periods: Array
     )
 
 
-def _shared_subgroups(panel: Panel, clusters: Array, units: Array, grouping: Array | None) -> Array:
+def _shared_subgroups(panel: Panel, clusters: Array, by_row: bool, grouping: Array | None) -> Array:
     """Return subgroup codes, from the fixed effects and a ``grouping`` that most clusters have."""
-    subgroups = np.zeros_like(clusters) if panel.follows_entities else panel.time
+    units = np.arange(len(clusters)) if by_row else panel.entity
+    subgroups = panel.time if by_row else np.zeros_like(clusters)
     if units.max() == clusters.max():
         return subgroups
 
@@ -51,13 +52,35 @@ def _shared_subgroups(panel: Panel, clusters: Array, units: Array, grouping: Arr
     return subgroups
 
 
+def _matches_rows(panel: Panel, clusters: Array, hidden: Array, grouping: Array | None) -> bool:
+    """Say whether a donor's rows stand for a treated cluster's, rather than its entities.
+
+    In a rotating or sparse panel, matched entities would have few periods in common. Rows can take
+    their place if it does not matter which entity a row of a period belongs to.
+    """
+    if not panel.follows_entities or clusters.max() + 1 == panel.n_entities:
+        return not panel.follows_entities
+    n_rows, is_treated = np.bincount(clusters), ever(clusters, hidden)
+    entities, periods = (
+        np.bincount(clusters[np.unique(crossed(clusters, codes), return_index=True)[1]])
+        for codes in (panel.entity, panel.time)
+    )
+    density = n_rows / (entities * periods)
+    of_treated, usual = density[is_treated].mean(), np.median(density)
+    if usual > TREATMENT.sparse_density or of_treated < TREATMENT.sparse_density * usual:
+        return False
+    cells = crossed(clusters, _shared_subgroups(panel, clusters, True, grouping))
+    alike = is_nested(cells, hidden)
+    return alike and (grouping is None or is_nested(cells[hidden], grouping[hidden]))
+
+
 class Matcher:
     """Matches the rows of a donor cluster with those of a treated one.
 
     Entities are matched in proportion, so that a partly treated cluster's donor is partly treated
     too. That is done within the subgroups that the clusters share, which can have shocks of their
-    own, and in repeated cross sections within each period. An entity with no fitted ``mean`` is in
-    no estimate, so no donor stands for it.
+    own. Where rows are matched instead, it is done within each period. An entity with no fitted
+    ``mean`` is in no estimate, so no donor stands for it.
     """
 
     def __init__(
@@ -69,8 +92,9 @@ class Matcher:
         grouping: Array | None = None,
     ) -> None:
         self.panel, self.clusters, self.hidden = panel, clusters, hidden
-        self.units = panel.entity if panel.follows_entities else np.arange(len(clusters))
-        subgroups = _shared_subgroups(panel, clusters, self.units, grouping)
+        by_row = _matches_rows(panel, clusters, hidden, grouping)
+        self.units = np.arange(len(clusters)) if by_row else panel.entity
+        subgroups = _shared_subgroups(panel, clusters, by_row, grouping)
         self._width, first = subgroups.max() + 1, np.unique(self.units, return_index=True)[1]
         self._strata = (clusters * self._width + subgroups)[first]
         self._is_hidden = ever(self.units, hidden)

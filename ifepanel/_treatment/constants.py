@@ -75,6 +75,9 @@ class TreatmentConstants:
     large_extrapolation: float = 0.2
     # Placebos keep to the treated rows' subgroups, if this share of the clusters has each.
     shared_subgroups: float = 0.7
+    # A panel is sparse if its entities have under this share of their clusters' periods. The
+    # treated clusters count as sparser still below this share of that.
+    sparse_density: float = 0.7
     # A donor counts if it is observed in periods that hold this share of the estimate's weight, and
     # if its history leaves it this share of the treated cluster's precision.
     least_coverage: float = 0.6

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ifepanel._arrays import Array, blanked, is_nested
+from ifepanel._arrays import Array, blanked, crossed, is_nested
 from ifepanel._messages import listed
 from ifepanel._simulation.parallel import Workers
 from ifepanel._treatment import checks
@@ -137,7 +137,8 @@ def _partly_treated_note(analysis: Analysis) -> list[str]:
         analysis.schedule.treated,
         analysis.inference.clusters,
     )
-    is_left_out = ever(clusters, treated)[clusters] & ~ever(panel.entity, treated)[panel.entity]
+    cells = crossed(clusters, panel.time)
+    is_left_out = ever(cells, treated)[cells] & ~ever(panel.entity, treated)[panel.entity]
     if not (panel.follows_entities and is_left_out.any()):
         return []
     return [

@@ -199,3 +199,19 @@ def test_a_noisy_region_has_noisy_controls():
         std_errors.append(built.fit(**OPTIONS).bse["ATT"])
     exact = 8 * np.sqrt((1 / 20 + 1 / 4) * (1 + 1 / 11))
     assert 0.8 < root_mean_square(std_errors) / exact < 1.5
+
+
+@pytest.mark.parametrize("effect", ["state", "firm"])
+def test_placebos_in_a_sparse_panel_keep_the_donors_rows(effect):
+    rng, data = np.random.default_rng(0), block(900, 9, 60, 5).assign(state=lambda d: d.firm // 30)
+    data = data[rng.random(len(data)) < 0.25]
+    data = data[data.firm.isin(data.firm[data.year < 5])].reset_index(drop=True)
+    exact = np.linalg.norm(exact_weights(data, [effect, "year"], data.policy))
+    results = [
+        study(data.assign(y=rng.normal(size=len(data))), f"y ~ 0 | {effect} + year").fit(
+            groups="state", rng=seed, **OPTIONS
+        )
+        for seed in range(8)
+    ]
+    assert 0.8 < root_mean_square([att.bse for att in results]) / exact < 1.4
+    assert "partly" not in str(results[0].summary())
