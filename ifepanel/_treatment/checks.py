@@ -22,9 +22,10 @@ def check_placebos(
     """Warn of placebos that are unlike the estimates, and of refits that did not converge."""
     message = (
         "In {}, the treated clusters have a regressor or an effect that the placebos lack, such as "
-        "their group's level or trend. A covariance model adjusts the standard error for that, and "
-        "it can be far too large. Give every entity a level or a trend instead, as in "
-        "'| state + year' or '| state[year] + year'."
+        "their group's level or trend, or their own slope on a regressor that moves at the onset. "
+        "A covariance model adjusts the standard error for that, and it can be far too large. Use "
+        "common slopes, and give every entity a level or a trend, as in '| state + year' or "
+        "'| state[year] + year'."
     )
     result.warn("unlike placebos", (result.methods == PLACEBO) & placebos.is_unlike, names, message)
     failed = np.count_nonzero(~placebos.converged)

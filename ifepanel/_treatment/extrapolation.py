@@ -1,10 +1,10 @@
 """How the treated clusters' regressors set an average of gaps apart from its placebos.
 
 A placebo moves the treatment to other clusters, but not the regressors. So it lacks the noise of a
-coefficient that matters only for the treated, such as that of their group's trend, and it keeps
-the noise that such a coefficient absorbs, such as their group's level. Both are measured under the
-working covariance, against a model whose coefficients and group effects are known. Factors and the
-entities' trends are left out of this, since the placebos have those.
+coefficient that matters only for the treated, such as their group's trend or their own slope on a
+regressor that moves. And it keeps the noise that such a coefficient absorbs, such as their group's
+level. Both are measured under the working covariance, against a model whose coefficients and group
+effects are known. Factors and the entities' trends are left out, since the placebos have those.
 """
 
 from __future__ import annotations
@@ -40,15 +40,19 @@ def _with_known_coefficients(panel: Panel, clusters: Array) -> Panel | None:
         is_constant = effect.side is None and is_nested(panel.entity, effect.codes)
         return is_constant and not is_nested(effect.codes, clusters)
 
-    shared = [effect for effect in panel.absorbed if effect.side != "entity"]
-    if not (panel.x.size or any(e.covariates.size or is_group_level(e) for e in shared)):
-        return None
-    effects = tuple(
-        effect if effect.side == "entity" else replace(effect, covariates=effect.covariates[:, :0])
-        for effect in panel.absorbed
-        if not is_group_level(effect)
-    )
-    return replace(panel, x=panel.x[:, :0], absorbed=effects)
+    def with_trends_alone(effect: Absorbed) -> Absorbed:
+        is_trend = [
+            effect.side == "entity" and is_nested(panel.time, covariate)
+            for covariate in effect.covariates.T
+        ]
+        return replace(effect, covariates=effect.covariates[:, np.array(is_trend, dtype=bool)])
+
+    def count_terms(model: Panel) -> int:
+        return model.x.shape[1] + sum(len(effect.columns) for effect in model.absorbed)
+
+    effects = tuple(with_trends_alone(e) for e in panel.absorbed if not is_group_level(e))
+    known = replace(panel, x=panel.x[:, :0], absorbed=tuple(e for e in effects if e.columns))
+    return known if count_terms(known) < count_terms(panel) else None
 
 
 def _compare_models(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ignoring
+from helpers import cautioned, ignoring
 from scipy.special import expit
 from small_studies import study
 
@@ -215,3 +215,17 @@ def test_placebos_in_a_sparse_panel_keep_the_donors_rows(effect):
     ]
     assert 0.8 < root_mean_square([att.bse for att in results]) / exact < 1.4
     assert "partly" not in str(results[0].summary())
+
+
+def test_an_entitys_own_slope_on_a_regressor_that_moves_adds_its_noise():
+    rng, data, std_errors = np.random.default_rng(0), block(40, 14, 3, 8), []
+    data["x"] = rng.normal(size=len(data)) + 4 * data.policy
+    firms = pd.get_dummies(data.firm, dtype=float)
+    design = np.hstack([firms, firms.mul(data.x, axis=0), pd.get_dummies(data.year, dtype=float)])
+    on_untreated = design[data.policy].mean(axis=0) @ np.linalg.pinv(design[~data.policy], 1e-10)
+    exact = np.sqrt(on_untreated @ on_untreated + 1 / data.policy.sum())
+    for seed in range(8):
+        model = study(data.assign(y=rng.normal(size=len(data))), "y ~ 0 | firm[x] + year")
+        with cautioned("unlike placebos"):
+            std_errors.append(model.fit(rng=seed, **OPTIONS).bse)
+    assert root_mean_square(std_errors) > 0.8 * exact
