@@ -1,4 +1,4 @@
-"""The bias of a logit or probit that imputes from few periods, against its simulated size."""
+"""The bias of a nonlinear model that imputes from few periods, against its simulated size."""
 
 import numpy as np
 import pandas as pd
@@ -79,3 +79,24 @@ def test_the_noise_of_the_simulation_is_not_taken_for_a_bias():
         )
         kinds = [caution.kind for caution in study.fit(reps=39, rng=1).cautions]
         assert kinds == ["changing weights"]
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-3])
+def test_a_poisson_model_with_trends_includes_its_bias(unit):
+    data = pd.MultiIndex.from_product([range(600), range(12)], names=["county", "year"])
+    data = data.to_frame(index=False).assign(onset=lambda d: np.where(d.county < 300, 6, np.nan))
+    rng, results = np.random.default_rng(0), []
+    for _ in range(6):
+        study = ife.IFETreatment.from_formula(
+            "y ~ 0 | county[year] + year",
+            data.assign(y=unit * rng.poisson(5, len(data))),
+            onset="onset",
+            entity="county",
+            time="year",
+            family="poisson",
+        )
+        with cautioned("biased imputation"):
+            results.append(study.fit())
+    errors, std_errors = np.array([[att.params, att.bse] for att in results])[..., 0].T
+    assert errors.mean() < -0.5 * unit
+    assert 0.8 < np.linalg.norm(std_errors) / np.linalg.norm(errors) < 1.5
