@@ -169,6 +169,12 @@ def _from_onset(request: Request, sample: Sample, history: pd.DataFrame | None) 
     steps = calendar.fitted[panel.time]
     onset = np.append(onset_steps(name, cohorts, calendar, history), np.inf)[codes]
     treated, is_dated = steps >= onset, np.isfinite(onset)
+    if not treated.any():
+        raise ValueError(
+            f"No row used lies at or after its onset {name!r}: the periods end with "
+            f"{listed(sample.periods.labels[-1:])}, and the onsets are "
+            f"{listed(cohorts, 3) or 'all missing'}. Store them as the time variable is stored."
+        )
     if request.treatment is not None:
         treatment, values = _read_treatment(request, positions)
         first = treated & ~(np.roll(treated, 1) & (np.diff(panel.entity, prepend=-1) == 0))

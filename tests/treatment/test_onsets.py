@@ -76,3 +76,14 @@ def test_entities_that_are_always_treated_do_not_stretch_a_bin():
             "y ~ 0 | firm + year", data, onset="onset", entity="firm", time="year"
         ).fit(inference=None)
     assert list(att.by("event", window=(0, 20), bins=[0, 2]).params.index) == ["0 to 1", "2 to 5"]
+
+
+@pytest.mark.parametrize(("onset", "shown"), [(20200101, "20200101"), (np.nan, "all missing")])
+def test_onsets_that_treat_no_row_are_named_as_the_cause(onset, shown):
+    data = pd.MultiIndex.from_product([range(4), CALENDARS["202001"]], names=["firm", "month"])
+    data = data.to_frame(False).assign(y=lambda d: np.sin(d.index))
+    data["start"] = np.where(data.firm < 2, onset, np.nan)
+    with pytest.raises(ValueError, match=f"end with 202009, and the onsets are {shown}"):
+        ife.IFETreatment.from_formula(
+            "y ~ 0 | firm + month", data, onset="start", entity="firm", time="month"
+        )
