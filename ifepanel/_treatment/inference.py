@@ -187,6 +187,8 @@ def _with_diagnostics(result: Uncertainty, decomposer: Decomposer, y: Array) -> 
         "effective treated": decomposer.figure("effective_treated"),
         "effective controls": decomposer.figure("effective_controls"),
         "sampling share": decomposer.figure("sampling_variance") / variance,
+        "own share": decomposer.figure("own_share"),
+        "mean slope": decomposer.figure("mean_slope"),
         "ratio inflation": np.where(
             result.methods == JACKKNIFE, decomposer.figure("ratio_inflation"), np.nan
         ),

@@ -65,7 +65,8 @@ class Decomposition:
 
     The treated clusters are those with a row in the average. ``by_component`` splits their
     variance, and ``total_by_component`` that of all clusters. ``unmeasured`` is the variance from
-    clusters that alone determine an effect, whose residuals are therefore zero.
+    clusters that alone determine an effect, whose residuals are therefore zero. The averaged rows'
+    own noise has ``own_share`` of the variance, and ``sampling_variance`` is part of that.
 
     ``ratio_inflation`` turns the jackknife variance of the observed less the imputed mean into that
     with the latter times their ratio. ``noise_at_ratio`` is the factor by which an effect on a
@@ -82,6 +83,8 @@ class Decomposition:
     control_variance: float
     unmeasured: float
     sampling_variance: float
+    own_share: float
+    mean_slope: float
     by_component: Array
     total_by_component: Array
     jackknife: float
@@ -169,6 +172,13 @@ class Decomposer:
         least = min(scales[1] @ scales[1], of_treated) if working.counts_events else 0.0
         return float(max(fitted, least))
 
+    def _own_share(self, rows: Array, weights: Array, by_component: Array) -> float:
+        """Return the averaged rows' share of the variance, if all the noise were independent."""
+        squares = (weights * self._multipliers * self._scales) ** 2
+        by_scale = squares[:, rows].sum(axis=1) / (squares.sum(axis=1) + 1e-300)
+        shares = by_scale[[component.scale for component in self.working.components]]
+        return float(shares @ by_component / (by_component.sum() + 1e-300))
+
     def add(self, number: int, influence: Influence, rows: Array, shares: Array) -> None:
         """Add an estimate that has this influence, and averages these rows' gaps, if any."""
         working, clusters, count = self.working, self.working.clusters, self.working.n_clusters
@@ -227,6 +237,9 @@ class Decomposer:
             # is that of the counterfactual, whose variance is the one without an effect.
             sampling_share = min(sampling / (variances.sum() + 1e-300), 1.0)
             noise_at_ratio = sampling_share * slope_ratio + (1 - sampling_share) * slope_ratio**2
+            # An effect that scales the outcomes, rather than thins their events, leaves less noise.
+            noise_left = max(jackknife / (variances.sum() + 1e-300), slope_ratio**2)
+            noise_at_ratio = min(noise_at_ratio, noise_left)
             # An effect on a bounded outcome is often read as one on a probability. So the treated
             # outcomes' own sampling noise stays in, where it exceeds the counterfactual's.
             own_noise += family.bounded * sampling_share * max(slope_ratio - 1, 0.0)
@@ -244,6 +257,8 @@ class Decomposer:
             control_variance=float(variances[~treated].sum()),
             unmeasured=float(variances[unmeasured].sum()),
             sampling_variance=sampling,
+            own_share=self._own_share(rows, weights, by_component.sum(axis=1)),
+            mean_slope=float(shares @ self._scales[0, rows]),
             by_component=by_component[:, treated].sum(axis=1),
             total_by_component=by_component.sum(axis=1),
             jackknife=jackknife,

@@ -229,3 +229,28 @@ def test_an_entitys_own_slope_on_a_regressor_that_moves_adds_its_noise():
         with cautioned("unlike placebos"):
             std_errors.append(model.fit(rng=seed, **OPTIONS).bse)
     assert root_mean_square(std_errors) > 0.8 * exact
+
+
+def test_an_effect_that_scales_the_outcome_leaves_the_counterfactuals_standard_error():
+    rng, data, errors, std_errors = np.random.default_rng(0), block(80, 10, 30, 6), [], []
+    claims = 20 * np.exp(0.8 * rng.normal(size=80))[data.firm]
+    for _ in range(150):
+        untreated = rng.gamma(2 * rng.poisson(claims) + 1e-9, 50.0)
+        data["y"] = np.where(data.policy, 0.1, 1.0) * untreated
+        att = study(data, TWO_WAY, family="poisson").fit(n_jobs=1)
+        errors.append(att.params["ATT"] + 0.9 * untreated[data.policy].mean())
+        std_errors.append(att.bse["ATT"])
+    assert 0.85 < root_mean_square(std_errors) / root_mean_square(errors) < 1.2
+
+
+@pytest.mark.parametrize(("before", "after"), [(3.0, 0.8), (0.0, 3.0)])
+def test_the_ratio_of_a_share_has_the_noise_of_its_new_level(before, after):
+    rng, data, intervals = np.random.default_rng(0), block(40, 8, 3, 6).assign(n=200), []
+    for seed in range(40):
+        index = np.where(data.policy, after, before) + 0.3 * rng.normal(size=len(data))
+        data["y"] = rng.binomial(200, expit(index))
+        att = study(data, TWO_WAY, family="logit", trials="n").fit(rng=seed, **OPTIONS)
+        intervals.append(att.ratios().iloc[0])
+    intervals = pd.DataFrame(intervals)
+    implied = root_mean_square(intervals.upper - intervals.lower) / (2 * 1.96)
+    assert 0.8 < implied / intervals.ratio.std() < 1.5
