@@ -227,7 +227,7 @@ def tables(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         "synthetic-did": synthetic_did(runs["synthetic-did"]),
         "bounds": bounds(runs["synthetic-did"]),
         "oracle": oracle(runs["oracle"]),
-        **policies(runs["policies"]),
+        **policies(pd.concat([runs["policies"], runs["factor-policies"]], ignore_index=True)),
         "weak": by_method(
             weak,
             ["strength"],
