@@ -147,7 +147,7 @@ def _unit_note(analysis: Analysis) -> list[str]:
         return []
     return [
         f"A unit of event time is the step between the periods used, as from {listed([start])} to "
-        f"{listed([end])}. Event time 0 is the first of them at or after the onset."
+        f"{listed([end])}. Event time 0 is the first such step at or after the onset."
     ]
 
 

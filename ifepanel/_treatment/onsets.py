@@ -18,6 +18,8 @@ from ifepanel._input.data.ids import as_dates, as_numbers, encode, locate
 from ifepanel._messages import listed
 
 _DAY = pd.Timedelta(days=1)
+_MOSTLY = 0.9  # of the steps are equally long, as working days are despite holidays
+_DOUBT = 0.25  # of a step, by which a label such as a month's last trading day can move
 
 
 def _is_usual_length(periods: Array, steps: Array) -> Array:
@@ -30,14 +32,19 @@ def _next_steps(onsets: Array, periods: Array, steps: Array) -> Array:
     """Return the first step at or after each onset, and infinity if that follows the last period.
 
     Before the first period the steps go on if all are equally long, and are else minus infinity.
+    Among uneven steps, an onset near a period that the data lack could lie on either side of it,
+    and gets NaN.
     """
     places = np.interp(onsets, periods, steps, left=-np.inf, right=np.inf)
-    if is_even := len(steps) > 1 and _is_usual_length(periods, steps).all():
+    share_even = _is_usual_length(periods, steps).mean() if len(steps) > 1 else 0.0
+    if share_even == 1:
         length = (periods[-1] - periods[0]) / (steps[-1] - steps[0])
         places = np.where(onsets < periods[0], steps[0] + (onsets - periods[0]) / length, places)
-    # Among uneven steps, the onset of a period that the data lack can lie a little past its step.
-    places = np.ceil(places - (1e-6 if is_even else 0.25))
-    return np.maximum(places, np.append(-np.inf, steps)[np.searchsorted(periods, onsets)] + 1)
+    last_before = np.append(-np.inf, steps)[np.searchsorted(periods, onsets)]
+    nearest = np.round(places)
+    is_doubtful = (share_even < _MOSTLY) & ~np.isin(nearest, steps) & np.isfinite(places)
+    is_doubtful &= np.isclose(places, nearest, rtol=0, atol=_DOUBT)
+    return np.where(is_doubtful, np.nan, np.maximum(np.ceil(places - 1e-6), last_before + 1))
 
 
 def _read_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
@@ -104,19 +111,20 @@ def _steps_of_numbers(onsets: Array, periods: Array, calendar: Calendar) -> Arra
     return steps
 
 
-def _means_never(cohorts: pd.Index, calendar: Calendar, history: pd.DataFrame | None) -> Array:
-    """As in the R package did, 0 means never treated, unless the whole data reach back to it."""
+def _means_never(cohorts: pd.Index, calendar: Calendar) -> Array:
+    """As in the R package did, 0 means never treated, unless the periods reach back to it."""
     onsets, periods = as_numbers(cohorts), as_numbers(calendar.labels)
     if onsets is None or periods is None:
         return np.zeros(len(cohorts), dtype=bool)
-    excluded = None if history is None else as_numbers(encode(history.time)[1])
-    first = periods[0] if excluded is None else excluded.min(initial=periods[0])
-    return (onsets == 0) & (first > 0)
+    return (onsets == 0) & (periods[0] > 0)
 
 
 def _steps_of_other_labels(onsets: pd.Index, calendar: Calendar) -> Array:
-    """Return NaN for the onsets that are not stored like the periods."""
+    """Return NaN for the onsets that are not stored like the periods, or cannot be placed."""
     labels = calendar.labels
+    if all(isinstance(index.dtype, pd.DatetimeTZDtype) for index in (onsets, labels)):
+        zone = labels.tz if labels.normalize().is_unique else "UTC"  # local hours can repeat
+        onsets, labels = onsets.tz_convert(zone), labels.tz_convert(zone)
     if (dates := _read_dates(onsets)) is not None and (days := _read_dates(labels)) is not None:
         return _steps_of_dates(dates, days, calendar.steps)
     if (values := as_numbers(onsets)) is not None and (periods := as_numbers(labels)) is not None:
@@ -126,18 +134,17 @@ def _steps_of_other_labels(onsets: pd.Index, calendar: Calendar) -> Array:
     return np.array([_step_of_label(pd.Series(onsets[[j]]), calendar) for j in range(len(onsets))])
 
 
-def onset_steps(
-    name: str, cohorts: pd.Index, calendar: Calendar, history: pd.DataFrame | None
-) -> Array:
+def onset_steps(name: str, cohorts: pd.Index, calendar: Calendar) -> Array:
     """Return each cohort's first treated step; see ``_next_steps`` for those outside the data."""
     known = locate(calendar.labels, pd.Series(cohorts))
     steps = np.where(known >= 0, calendar.steps[known], np.inf)
-    if (others := (known < 0) & ~_means_never(cohorts, calendar, history)).any():
+    if (others := (known < 0) & ~_means_never(cohorts, calendar)).any():
         steps[others] = _steps_of_other_labels(cohorts[others], calendar)
     if np.isnan(steps).any():
         raise ValueError(
             f"The onset {name!r} has values such as {listed(cohorts[np.isnan(steps)], 3)}, which "
             f"are not periods like {listed(calendar.labels, 2)}. Store it as the time variable is "
-            "stored, and leave it missing for entities that are never treated."
+            "stored, and leave it missing for entities that are never treated. If the data lack "
+            "an onset's period, add that period's rows, with a missing outcome."
         )
     return steps

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._arrays import Array, is_nested
-from ifepanel._input.data.calendars import read_calendar
+from ifepanel._input.data.calendars import Calendar, read_calendar
 from ifepanel._input.data.columns import aligned, as_frame, is_numeric, numbers
 from ifepanel._input.data.ids import encode
 from ifepanel._input.request import Request, RowOptions, read_id
 from ifepanel._input.sample import Sample
 from ifepanel._messages import listed
 from ifepanel._treatment.onsets import onset_steps
+
+_MOST_STRETCH = 3  # working days that were taken for closures lengthen the calendar by less
 
 
 @dataclass(frozen=True)
@@ -148,9 +150,22 @@ def _from_treatment(request: Request, sample: Sample, history: pd.DataFrame | No
     )
 
 
+def _whole_calendar(sample: Sample, history: pd.DataFrame | None) -> Calendar:
+    """Add the periods that ``subset`` cut, unless they would put those used on a finer grid."""
+    calendar = sample.require_calendar("IFETreatment")
+    if history is None:
+        return calendar
+    periods = (sample.periods.labels, calendar.labels, history.time.drop_duplicates())
+    codes, labels = encode(pd.concat(map(pd.Series, periods), ignore_index=True))
+    if (grid := read_calendar(labels)) is None:
+        return calendar
+    whole = Calendar(labels, grid.steps, grid.steps[codes[: len(calendar.fitted)]])
+    return whole if whole.periods[-1] <= _MOST_STRETCH * calendar.periods[-1] else calendar
+
+
 def _from_onset(request: Request, sample: Sample, history: pd.DataFrame | None) -> Schedule:
     panel, positions = sample.panel, sample.rows.positions
-    calendar = sample.require_calendar("IFETreatment")
+    calendar = _whole_calendar(sample, history)
     column = aligned(request.frame, request.onset, "onset")
     name = str(column.name or "onset")
     if is_numeric(column):
@@ -167,7 +182,7 @@ def _from_onset(request: Request, sample: Sample, history: pd.DataFrame | None) 
             "every row, or leave it missing in all."
         )
     steps = calendar.fitted[panel.time]
-    onset = np.append(onset_steps(name, cohorts, calendar, history), np.inf)[codes]
+    onset = np.append(onset_steps(name, cohorts, calendar), np.inf)[codes]
     treated, is_dated = steps >= onset, np.isfinite(onset)
     if not treated.any():
         raise ValueError(

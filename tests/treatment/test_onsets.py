@@ -87,3 +87,54 @@ def test_onsets_that_treat_no_row_are_named_as_the_cause(onset, shown):
         ife.IFETreatment.from_formula(
             "y ~ 0 | firm + month", data, onset="start", entity="firm", time="month"
         )
+
+
+def with_onset(periods, onset, cut, absent=False):
+    """Return the effects by event time, where they are one more than that."""
+    data = pd.MultiIndex.from_product([range(4), periods], names=["firm", "time"]).to_frame(False)
+    event = periods.get_indexer(data.time) - (periods < onset).sum()
+    data["onset"] = pd.Series(onset, data.index).where(data.firm < 2)
+    data["y"] = data.firm + np.sin(event) + np.where((data.firm < 2) & (event >= 0), 1 + event, 0)
+    kept = ~np.isin(event, cut)
+    rows = {"data": data[kept]} if absent else {"data": data, "subset": kept}
+    study = ife.IFETreatment.from_formula(
+        "y ~ 0 | firm + time", onset="onset", entity="firm", time="time", **rows
+    )
+    return study.fit(inference=None).by("event", leads=0).params
+
+
+LAST_TRADING_DAYS = pd.DatetimeIndex(MONTHS + pd.offsets.BMonthEnd())
+
+
+@pytest.mark.parametrize(
+    ("periods", "onset", "cut"),
+    [
+        (LAST_TRADING_DAYS, "2020-02-01", [-1]),
+        (pd.bdate_range("2021-03-01", periods=30), "2021-03-17", [0, 1]),
+    ],
+    ids=["months", "days"],
+)
+def test_periods_that_a_subset_cuts_still_count(periods, onset, cut):
+    effects = with_onset(periods, pd.Timestamp(onset), cut)
+    assert_allclose(effects, effects.index + 1)
+
+
+def test_an_onset_close_to_an_absent_uneven_period_is_not_guessed():
+    with pytest.raises(ValueError, match="add that period's rows"):
+        with_onset(LAST_TRADING_DAYS, pd.Timestamp("2020-02-01"), [-1], absent=True)
+    effects = with_onset(LAST_TRADING_DAYS, pd.Timestamp("2020-01-15"), [0], absent=True)
+    assert_allclose(effects, effects.index + 1)
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [
+        MONTHS.tz_localize("America/New_York"),
+        pd.date_range("2019-11-03", periods=16, freq="h", tz="UTC"),
+    ],
+    ids=["months", "hours"],
+)
+def test_an_onset_can_be_in_another_time_zone(periods):
+    periods = periods.tz_convert("America/New_York")
+    effects = with_onset(periods, periods[7].tz_convert("Asia/Tokyo"), [0], absent=True)
+    assert_allclose(effects, effects.index + 1)
