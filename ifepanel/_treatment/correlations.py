@@ -28,6 +28,13 @@ def _mapping(source: Array, target: Array) -> Array:
     return _matrix_power(target, 0.5) @ _matrix_power(source, -0.5)
 
 
+def across_methods(decomposer: Decomposer, working: Array, trust: Array) -> Array:
+    """Move the working correlations towards the jackknife's, by the less trusted of each pair."""
+    of_gaps = correlations_of(decomposer.jackknife_covariance())
+    blend = working + np.minimum.outer(trust, trust) * (of_gaps - working)
+    return correlations_of(_matrix_power(blend, 1.0))
+
+
 def joined(working: Array, blocks: list[tuple[Array, Array]]) -> Array:
     """Set blocks of a correlation matrix, and carry the working one's cross terms over to them."""
     blocks = [(among, block) for among, block in blocks if among.any()]

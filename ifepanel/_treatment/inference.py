@@ -17,7 +17,12 @@ from ifepanel._messages import listed
 from ifepanel._simulation.parallel import Workers
 from ifepanel._treatment import checks
 from ifepanel._treatment.constants import TREATMENT
-from ifepanel._treatment.correlations import correlations_of, joined, placebo_correlations
+from ifepanel._treatment.correlations import (
+    across_methods,
+    correlations_of,
+    joined,
+    placebo_correlations,
+)
 from ifepanel._treatment.imputation import Blend
 from ifepanel._treatment.imputation_bias import allow_for_bias, has_biased_coefficients
 from ifepanel._treatment.linearization import Decomposer, variance_under_null
@@ -255,6 +260,9 @@ def estimate_uncertainty(
             "covariance model fitted to the untreated residuals."
         )
     variances[(methods == JACKKNIFE) & (decomposer.figure("n_treated") == 1)] = np.nan
+    if placebos is not None and len(blocks) > 1:
+        trust = np.select([methods == JACKKNIFE, methods == PLACEBO], [1.0, placebos.spread_weight])
+        working = across_methods(decomposer, working, trust)
     result.cov = joined(working, blocks) * np.sqrt(np.outer(variances, variances))
     result.figures["df"] = df
     allow_for_bias(result, analysis, contrasts, names)

@@ -254,3 +254,18 @@ def test_the_ratio_of_a_share_has_the_noise_of_its_new_level(before, after):
     intervals = pd.DataFrame(intervals)
     implied = root_mean_square(intervals.upper - intervals.lower) / (2 * 1.96)
     assert 0.8 < implied / intervals.ratio.std() < 1.5
+
+
+def test_a_difference_across_methods_follows_the_clusters_own_seasons():
+    rng, data, std_errors = np.random.default_rng(0), block(60, 24, 24, 0), []
+    event = (data.year - 8 - data.firm % 12).where(data.policy)
+    data["policy"] = event >= 0
+    weights = np.subtract(*(exact_weights(data, ["firm", "year"], event == k) for k in (10, 6)))
+    season = 4 * data.firm + data.year % 4
+    exact = np.hypot(np.linalg.norm(weights), 2 * np.linalg.norm(np.bincount(season, weights)))
+    for seed in range(12):
+        data["y"] = rng.normal(size=len(data)) + 2 * rng.normal(size=240)[season]
+        events = study(data, TWO_WAY).fit(rng=seed, **OPTIONS).by("event", leads=0)
+        std_errors.append(events.t_test("event[10] = event[6]").sd)
+    assert list(events.diagnostics.method[[6, 10]]) == ["jackknife", "placebo"]
+    assert 0.8 < root_mean_square(std_errors) / exact < 1.5
