@@ -102,6 +102,11 @@ class Matcher:
         self._by_outcome = order_by_outcome(panel, self.units, ~hidden)
         self._cells = self.units * panel.n_periods + panel.time
 
+    def splits_at_random(self, rows: Array, groups: Array) -> bool:
+        """Say whether some ``rows``' groups of several entities go to random ones of a donor's."""
+        cells = crossed(self._strata[self.units[rows]], self.panel.time[rows])
+        return not (is_nested(cells, groups) or is_nested(groups, self.panel.entity[rows]))
+
     def _shuffled(self, among: Array, last: Array, rng: np.random.Generator) -> Array:
         """Sort some units by stratum and then at random, with those in ``last`` at the end."""
         units = rng.permutation(self._by_outcome[among[self._by_outcome]])

@@ -136,7 +136,7 @@ def _placebo_note(placebos: Placebos, among: Array, cluster_name: str) -> str:
     )
 
 
-def _partly_treated_note(analysis: Analysis) -> list[str]:
+def _random_share_note(analysis: Analysis, placebos: Placebos) -> list[str]:
     panel, treated, clusters = (
         analysis.sample.panel,
         analysis.schedule.treated,
@@ -144,13 +144,18 @@ def _partly_treated_note(analysis: Analysis) -> list[str]:
     )
     cells = crossed(clusters, panel.time)
     is_left_out = ever(cells, treated)[cells] & ~ever(panel.entity, treated)[panel.entity]
-    if not (panel.follows_entities and is_left_out.any()):
+    if panel.follows_entities and is_left_out.any():
+        cause = "Some clusters are only partly treated"
+        remedy = "the formula has subgroup-by-period effects"
+    elif placebos.splits_at_random:
+        cause = "These estimates divide the treated clusters in a way that few controls share"
+        remedy = "by() gets a variable that divides the controls likewise"
+    else:
         return []
     return [
-        "Some clusters are only partly treated, so a placebo treats a random share of a control "
-        "cluster's entities, within any subgroups that the fixed effects define. If the treated "
-        "entities form a subgroup with shocks of its own, the standard error is too small unless "
-        "the formula has subgroup-by-period effects."
+        f"{cause}, so a placebo takes a random share of a control cluster's entities, within any "
+        "subgroups that the fixed effects define. If an estimate's entities form a subgroup with "
+        f"shocks of its own, the standard error is too small unless {remedy}."
     ]
 
 
@@ -250,7 +255,7 @@ def estimate_uncertainty(
         blocks.append((among, placebo_correlations(placebos, among, decomposer, working)))
         result.placebos = placebos.errors if among.all() else None
         result.notes.append(_placebo_note(placebos, among, analysis.inference.cluster_name))
-        result.notes += _partly_treated_note(analysis)
+        result.notes += _random_share_note(analysis, placebos)
         checks.check_placebos(result, placebos, analysis, names)
     if (among := methods == WORKING).any():
         df[among] = np.clip(decomposer.figure("effective_controls")[among] - 1, 2, 20)

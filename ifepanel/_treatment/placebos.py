@@ -118,7 +118,8 @@ class Placebos:
     ``composition`` is proportional to the working components' shares in the treated clusters'
     variance, and in the donors'. The errors' variance has been multiplied by ``inflation`` for the
     noise of the coefficients, and ``is_unlike`` marks the estimates in which the treated clusters
-    have a regressor or an effect that the donors lack.
+    have a regressor or an effect that the donors lack. ``splits_at_random`` says that the
+    estimates divide a cluster in a way that the donors cannot copy.
     """
 
     errors: Array
@@ -131,6 +132,7 @@ class Placebos:
     composition: Array
     inflation: Array
     is_unlike: Array
+    splits_at_random: bool
     history_mismatch: float
     converged: Array
 
@@ -185,6 +187,10 @@ def placebo_errors(
         errors=scaled.errors * np.sqrt(inflation * without_surplus),
         inflation=inflation,
         is_unlike=is_unlike,
+        splits_at_random=any(
+            parts.matcher.splits_at_random(parts.contrast.rows, parts.contrast.numbers)
+            for parts in all_parts
+        ),
         history_mismatch=history_mismatch(working, periods, cluster, donors),
         composition=scaled.composition,
         complete=scaled.complete,

@@ -145,6 +145,14 @@ def shadowed_column(
     return [issue_caution("ambiguous name", message, "note")]
 
 
+def _numbered_within_clusters(analysis: Analysis, codes: Array) -> Array:
+    """Number areas within each cluster, so that a donor's areas can stand for a treated one's."""
+    clusters, entity = analysis.inference.clusters, analysis.sample.panel.entity
+    if not is_nested(codes + 1, clusters) or is_nested(codes + 1, entity):
+        return codes
+    return pd.Series(codes).groupby(clusters).rank(method="dense").to_numpy(int) - 1
+
+
 def by_group(
     analysis: Analysis, source: pd.DataFrame | None, what: Any, workers: Workers
 ) -> Averages:
@@ -178,7 +186,6 @@ def by_group(
             "can be tabulated. Merge them, or average .effects yourself."
         )
     first, contrast = treated_contrast(analysis, codes)
-    averages = average(
-        analysis, "group", [(first, replace(contrast, grouping=codes))], labels, workers
-    )
+    contrast = replace(contrast, grouping=_numbered_within_clusters(analysis, codes))
+    averages = average(analysis, "group", [(first, contrast)], labels, workers)
     return replace(annotated(averages, cautions=cautions), by=name)

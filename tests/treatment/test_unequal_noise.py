@@ -269,3 +269,17 @@ def test_a_difference_across_methods_follows_the_clusters_own_seasons():
         std_errors.append(events.t_test("event[10] = event[6]").sd)
     assert list(events.diagnostics.method[[6, 10]]) == ["jackknife", "placebo"]
     assert 0.8 < root_mean_square(std_errors) / exact < 1.5
+
+
+def test_areas_with_labels_of_their_own_get_placebos_in_the_donors_areas():
+    rng, data = np.random.default_rng(0), block(360, 8, 12, 4)
+    data = data.assign(state=data.firm // 12, area=data.firm // 6, first=data.firm < 6)
+    std_errors = []
+    for seed in range(8):
+        data["y"] = rng.normal(size=len(data)) + rng.normal(size=(60, 8))[data.area, data.year]
+        att = study(data, TWO_WAY).fit(groups="state", rng=seed, **OPTIONS)
+        std_errors.append(att.by("area").t_test([1, -1]).sd)
+    exact = np.sqrt(2 * (1 + 1 / 6) * (1 / 4 + 1 / 4))  # two areas' changes between two halves
+    assert 0.8 < root_mean_square(std_errors) / exact < 1.5
+    for what in ("area", "entity", "event", "first"):
+        assert ("These estimates divide" in str(att.by(what).summary())) == (what == "first")
