@@ -318,7 +318,8 @@ class TreatmentResults(Reported):
         ----------
         what : {"event", "cohort", "time", "entity"}, str or array_like
             One of those four, a column, a combination such as ``"sex^region"``, or values. Event
-            time 0 is a spell's first treated period, and a cohort is the period in which it began.
+            time 0 is a spell's first treated period, and a cohort is the period in which it began,
+            or a value of ``onset``.
         leads : int
             By event only: how many pre-trends to add, at negative times. With ``bins`` there are
             none unless you ask.
