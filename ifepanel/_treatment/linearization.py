@@ -246,6 +246,11 @@ class Decomposer:
             jackknife, stand_in = variance_under_null(
                 own_noise * jackknife, own_noise * variances.sum(), noise_at_ratio
             )
+            # The effect scales the imputation's noise by more, or less, than the outcomes' own.
+            # That distorts the deviations' correlations, so the working ones take over as far.
+            less, more = sorted([noise_at_ratio, slope_ratio**2])
+            moved = jackknife * (1 - less / more) if more else 0.0
+            jackknife, stand_in = jackknife - moved, stand_in + moved
         if np.count_nonzero(treated) != 1:  # one treated cluster has no jackknife
             self._jackknife.set(number, deviations)
         self.decompositions[number] = Decomposition(

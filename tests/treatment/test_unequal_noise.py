@@ -283,3 +283,17 @@ def test_areas_with_labels_of_their_own_get_placebos_in_the_donors_areas():
     assert 0.8 < root_mean_square(std_errors) / exact < 1.5
     for what in ("area", "entity", "event", "first"):
         assert ("These estimates divide" in str(att.by(what).summary())) == (what == "first")
+
+
+def test_an_effect_that_adds_events_leaves_the_standard_error_of_a_difference():
+    rng, data, errors, std_errors = np.random.default_rng(0), block(200, 12, 160, 0), [], []
+    event = (data.year - 1 - data.firm % 8).where(data.policy)
+    data["policy"] = event >= 0
+    for _ in range(150):
+        added = rng.poisson(36.0 * data.policy)
+        data["y"] = rng.poisson(4.0, len(data)) + added
+        events = study(data, TWO_WAY, family="poisson").fit().by("event", window=(0, 1))
+        test = events.t_test([-1, 1])
+        errors.append(test.effect - added[event == 1].mean() + added[event == 0].mean())
+        std_errors.append(test.sd)
+    assert 0.8 < root_mean_square(std_errors) / root_mean_square(errors) < 1.25
