@@ -184,7 +184,12 @@ def _subset(frame: pd.DataFrame, subset: Any, options: RowOptions) -> tuple[Any,
             f"subset must be True or False for each of the {len(frame)} rows, or hold labels of "
             "the data's index."
         ) from None
-    if len(rows) == len(frame) == len(np.unique(rows)):  # arrays are in the data's own order
+    if len(np.unique(rows)) < len(rows):
+        raise ValueError(
+            "subset selects some rows more than once, since numbers are read as labels of the "
+            "data's index. For a mask of zeros and ones, pass subset.astype(bool)."
+        )
+    if len(rows) == len(frame):  # arrays are in the data's own order
         return frame, options
     selected = dict(vars(options))
     for role, value in vars(options).items():

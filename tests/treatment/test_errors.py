@@ -454,3 +454,9 @@ def test_a_counterfactual_far_outside_the_controls_gets_a_warning(loading, warns
         att = study(data, "y ~ 0 | firm + year + factors(1)").fit(factors_from="never-treated")
     assert (att.control_weights.abs().sum() > 3) == warns
     assert [caution.kind for caution in att.cautions] == ["extrapolation"] * warns
+
+
+def test_a_subset_of_zeros_and_ones_is_refused_with_the_remedy():
+    data = staggered()
+    with pytest.raises(ValueError, match=r"subset\.astype\(bool\)"):
+        study(data, subset=1 * (data.year < 2008))
