@@ -138,3 +138,11 @@ def test_an_onset_can_be_in_another_time_zone(periods):
     periods = periods.tz_convert("America/New_York")
     effects = with_onset(periods, periods[7].tz_convert("Asia/Tokyo"), [0], absent=True)
     assert_allclose(effects, effects.index + 1)
+
+
+@pytest.mark.parametrize("days_earlier", [0, 1], ids=["starts", "ends"])
+def test_thirds_of_months_are_periods(days_earlier):
+    days = pd.date_range("2020-01-01", "2020-08-30")
+    periods = days[np.isin(days.day, [1, 11, 21])] - pd.Timedelta(days=days_earlier)
+    effects = with_onset(periods, periods[5], [])
+    assert_allclose(effects, effects.index + 1)

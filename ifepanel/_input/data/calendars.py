@@ -90,6 +90,8 @@ def _date_readings(dates: pd.DatetimeIndex) -> Iterator[TimeGrid]:
         yield _working_days(day)
         for middle in (14, 15):
             yield TimeGrid(2 * months + np.asarray(day.day > middle))
+        if (day.day % 10).where(~day.is_month_end, 0).nunique() == 1:  # thirds of months
+            yield TimeGrid(3 * months + np.minimum((np.asarray(day.day) - 1) // 10, 2))
     yield TimeGrid(dates.as_unit("us").asi8)
 
 
