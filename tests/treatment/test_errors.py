@@ -460,3 +460,9 @@ def test_a_subset_of_zeros_and_ones_is_refused_with_the_remedy():
     data = staggered()
     with pytest.raises(ValueError, match=r"subset\.astype\(bool\)"):
         study(data, subset=1 * (data.year < 2008))
+
+
+def test_a_series_without_the_datas_multiindex_is_refused_with_the_remedy():
+    data = staggered()
+    with pytest.raises(ValueError, match="does not match that of the data"):
+        study(data.set_index(["firm", "year"]), onset=data.start)

@@ -81,7 +81,8 @@ def on_index(values: Any, index: pd.Index, role: str) -> Any:
     """Align a Series or DataFrame with the rows of the data, by its index."""
     if values.index.equals(index):
         return values
-    if not (values.index.is_unique and index.is_unique and index.isin(values.index).all()):
+    can_match = values.index.nlevels == index.nlevels and values.index.is_unique and index.is_unique
+    if not (can_match and index.isin(values.index).all()):
         raise ValueError(
             f"The index of {role} does not match that of the data. Align them, or pass a "
             "plain array in the data's row order."
