@@ -116,13 +116,16 @@ def _variable_groups(
         built_in = "The built-in groupings 'event', 'cohort', 'time' and 'entity' stand alone."
         raise ValueError(f"{error} {built_in}") from None
     codes, labels = zip(*map(encode, columns), strict=True)
-    if lacking := np.count_nonzero((np.min(codes, axis=0) < 0) & treated):
+    is_known = np.min(codes, axis=0) >= 0
+    if lacking := np.count_nonzero(treated & ~is_known):
         name = repr(what) if isinstance(what, str) else "The grouping variable"
         raise ValueError(f"{name} is missing in {lacking:,} treated rows. Fill it in.")
     if len(parts) == 1:
         return codes[0], labels[0].tolist()
-    levels, joint = np.unique(np.transpose(codes), axis=0, return_inverse=True)
-    return joint.ravel(), [
+    levels, of_known = np.unique(np.transpose(codes)[is_known], axis=0, return_inverse=True)
+    joint = np.full(len(treated), -1)
+    joint[is_known] = of_known.ravel()
+    return joint, [
         "^".join(str(known[code]) for known, code in zip(labels, level, strict=True))
         for level in levels
     ]

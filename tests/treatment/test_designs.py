@@ -150,6 +150,16 @@ def test_labels_are_data(data):
     assert list(table.params.index) == ["-2", "-1", "0", "1", "2"]
 
 
+def test_a_crossed_variable_can_be_missing_in_the_controls(data):
+    data = data.assign(odd=data.firm % 2, wave=data.start.where(data.start < 9999))
+    found = study(data).fit(reps=39).by("odd^wave")
+    treated = data.policy == 1
+    assert_allclose(
+        found.params, gaps(data, treated)[treated].groupby([data.odd, data.wave]).mean()
+    )
+    assert (found.bse > 0).all()
+
+
 def test_groups_that_would_share_a_label_are_refused(data):
     is_odd = data.firm % 2 == 1
     data = data.assign(
