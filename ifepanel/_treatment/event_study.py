@@ -248,7 +248,8 @@ def cumulative(averages: Averages) -> Averages:
     times = figures["event"][after]
     if not len(times) or times[0] != 0:
         raise ValueError(
-            "Cumulative effects begin at event time 0, which these results lack. Widen the window."
+            "Cumulative effects begin at event time 0, which these results lack. Keep it in the "
+            "window and in the rows used, or sum the effects with t_test."
         )
     cov = estimate.cov[np.ix_(after, after)]
     lost = np.isnan(np.diag(estimate.cov)[after])
