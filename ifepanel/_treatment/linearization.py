@@ -174,6 +174,8 @@ class Decomposer:
 
     def _own_share(self, rows: Array, weights: Array, by_component: Array) -> float:
         """Return the averaged rows' share of the variance, if all the noise were independent."""
+        if not self.working.panel.family.bounded:  # only the ratio of a share uses it
+            return np.nan
         squares = (weights * self._multipliers * self._scales) ** 2
         by_scale = squares[:, rows].sum(axis=1) / (squares.sum(axis=1) + 1e-300)
         shares = by_scale[[component.scale for component in self.working.components]]
