@@ -18,8 +18,10 @@ from ifepanel._input.data.ids import as_dates, as_numbers, encode, locate
 from ifepanel._messages import listed
 
 _DAY = pd.Timedelta(days=1)
-_MOSTLY = 0.9  # of the steps are equally long, as working days are despite holidays
-_DOUBT = 0.25  # of a step, by which a label such as a month's last trading day can move
+# Steps count as even if this share is equally long, as working days are despite holidays.
+_LEAST_SHARE_EVEN = 0.9
+# An uneven label, such as a month's last trading day, can move by this share of a step.
+_LARGEST_SHIFT = 0.25
 
 
 def _is_usual_length(periods: Array, steps: Array) -> Array:
@@ -42,8 +44,8 @@ def _next_steps(onsets: Array, periods: Array, steps: Array) -> Array:
         places = np.where(onsets < periods[0], steps[0] + (onsets - periods[0]) / length, places)
     last_before = np.append(-np.inf, steps)[np.searchsorted(periods, onsets)]
     nearest = np.round(places)
-    is_doubtful = (share_even < _MOSTLY) & ~np.isin(nearest, steps) & np.isfinite(places)
-    is_doubtful &= np.isclose(places, nearest, rtol=0, atol=_DOUBT)
+    is_doubtful = (share_even < _LEAST_SHARE_EVEN) & ~np.isin(nearest, steps) & np.isfinite(places)
+    is_doubtful &= np.isclose(places, nearest, rtol=0, atol=_LARGEST_SHIFT)
     return np.where(is_doubtful, np.nan, np.maximum(np.ceil(places - 1e-6), last_before + 1))
 
 
@@ -81,14 +83,14 @@ def _steps_of_dates(onsets: pd.DatetimeIndex, periods: pd.DatetimeIndex, steps: 
     return _next_steps(scale[count:], scale[:count], steps)
 
 
-def _step_of_label(onset: pd.Series, calendar: Calendar) -> float:
+def _step_of_label(onset: pd.Index, periods: pd.Index, steps: Array) -> float:
     """Read the calendar again with this one label, and return NaN if that changes its steps."""
-    codes, labels = encode(pd.concat([onset, pd.Series(calendar.labels)], ignore_index=True))
+    codes, labels = encode(pd.concat([pd.Series(onset), pd.Series(periods)], ignore_index=True))
     if (grid := read_calendar(labels)) is None:
         return np.nan
-    place, periods = grid.steps[codes[:1]], grid.steps[codes[1:]]
-    is_same = len(periods) == 1 or _is_usual_length(periods, calendar.steps).all()
-    return _next_steps(place, periods, calendar.steps)[0] if is_same else np.nan
+    of_onset, of_periods = grid.steps[codes[:1]], grid.steps[codes[1:]]
+    is_same = len(periods) == 1 or _is_usual_length(of_periods, steps).all()
+    return _next_steps(of_onset, of_periods, steps)[0] if is_same else np.nan
 
 
 def _without_rounding(onsets: Array, periods: Array) -> Array:
@@ -104,9 +106,9 @@ def _steps_of_numbers(onsets: Array, periods: Array, calendar: Calendar) -> Arra
     steps = _next_steps(onsets, periods, calendar.steps)
     follows_a_gap = np.append(np.diff(calendar.steps, prepend=-np.inf) > 1, False)
     in_a_gap = follows_a_gap[np.searchsorted(periods, onsets)] & ~np.isin(onsets, periods)
-    of_numbers = Calendar(pd.Index(periods), calendar.steps, calendar.fitted)
     for place in np.flatnonzero(in_a_gap):
-        if not np.isnan(step := _step_of_label(pd.Series([onsets[place]]), of_numbers)):
+        step = _step_of_label(pd.Index([onsets[place]]), pd.Index(periods), calendar.steps)
+        if not np.isnan(step):
             steps[place] = step
     return steps
 
@@ -131,7 +133,9 @@ def _steps_of_other_labels(onsets: pd.Index, calendar: Calendar) -> Array:
         return _steps_of_numbers(values, periods, calendar)
     if onsets.dtype != labels.dtype:
         return np.full(len(onsets), np.nan)
-    return np.array([_step_of_label(pd.Series(onsets[[j]]), calendar) for j in range(len(onsets))])
+    return np.array(
+        [_step_of_label(onsets[[j]], labels, calendar.steps) for j in range(len(onsets))]
+    )
 
 
 def onset_steps(name: str, cohorts: pd.Index, calendar: Calendar) -> Array:
