@@ -7,7 +7,8 @@ With mu the mean that a model of the untreated rows imputes, and s the rows' sha
 The sample is one panel of all the complete rows. Every fit hides some of them from the solver.
 
 =====================================================  =============================================
-``model``, ``specification``, ``schedule``             read the study, and date the onsets
+``model``, ``specification``                           read the study
+``schedule``, ``onsets``                               date the spells of treatment
 ``imputation``, ``fitting``                            fit the visible rows, and impute the others
 ``row_weights``, ``cross_validation``                  the recommended estimator and its tuning
 ``questions``, ``event_study``, ``averages``           choose the rows to average, and average them
@@ -17,7 +18,7 @@ The sample is one panel of all the complete rows. Every fit hides some of them f
 ``assignment``, ``placebos``, ``extrapolation``        placebo assignments
 ``placebo_parts``, ``placebo_scaling``                 measure their gaps, and rescale those
 ``effect_noise``                                       how the donors' fitted effects differ
-``imputation_bias``                                    the simulated bias of a logit or probit
+``imputation_bias``                                    the simulated bias of a nonlinear model
 ``hypotheses``, ``ratios``, ``bounds``                 tests, bands and further confidence intervals
 ``results``, ``describe``, ``figures``, ``paths``      what the user sees
 =====================================================  =============================================

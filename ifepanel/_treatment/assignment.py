@@ -58,8 +58,10 @@ def _matches_rows(panel: Panel, clusters: Array, hidden: Array, grouping: Array 
     In a rotating or sparse panel, matched entities would have few periods in common. Rows can take
     their place if it does not matter which entity a row of a period belongs to.
     """
-    if not panel.follows_entities or clusters.max() + 1 == panel.n_entities:
-        return not panel.follows_entities
+    if not panel.follows_entities:
+        return True
+    if clusters.max() + 1 == panel.n_entities:
+        return False
     n_rows, is_treated = np.bincount(clusters), ever(clusters, hidden)
     entities, periods = (
         np.bincount(clusters[np.unique(crossed(clusters, codes), return_index=True)[1]])

@@ -75,8 +75,8 @@ class TreatmentConstants:
     large_extrapolation: float = 0.2
     # Placebos keep to the treated rows' subgroups, if this share of the clusters has each.
     shared_subgroups: float = 0.7
-    # A panel is sparse if its entities have under this share of their clusters' periods. The
-    # treated clusters count as sparser still below this share of that.
+    # A panel is sparse if its entities are observed in under this share of their clusters' periods.
+    # Treated clusters with under this share of the usual density need their own gaps copied.
     sparse_density: float = 0.7
     # A donor counts if it is observed in periods that hold this share of the estimate's weight, and
     # if its history leaves it this share of the treated cluster's precision.
@@ -90,7 +90,7 @@ class TreatmentConstants:
     weight_jump: float = 3.0
     # With a given number of factors, so does one whose absolute control weights sum to more.
     largest_gross_weight: float = 3.0
-    # A logit's or probit's bias is simulated in this many draws, and counts above this many
+    # A nonlinear model's bias is simulated in this many draws, and counts above this many
     # standard errors. There a 5% test that ignored it would reject 8% of the time.
     bias_draws: int = 30
     largest_bias: float = 0.5

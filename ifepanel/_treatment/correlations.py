@@ -32,7 +32,7 @@ def across_methods(decomposer: Decomposer, working: Array, trust: Array) -> Arra
     """Move the working correlations towards the jackknife's, by the less trusted of each pair."""
     of_gaps = correlations_of(decomposer.jackknife_covariance())
     blend = working + np.minimum.outer(trust, trust) * (of_gaps - working)
-    return correlations_of(_matrix_power(blend, 1.0))
+    return correlations_of(_matrix_power(blend, 1.0))  # drops any negative eigenvalues
 
 
 def joined(working: Array, blocks: list[tuple[Array, Array]]) -> Array:

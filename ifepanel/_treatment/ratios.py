@@ -54,7 +54,7 @@ def _variance_at_one(averages: Averages, imputed: Array, ratio: Array) -> Array:
     return np.diag(averages.estimate.cov) * factor
 
 
-def _last_accepted(is_rejected: Callable[[Array], Array], start: Array, end: float) -> Array:
+def _interval_end(is_rejected: Callable[[Array], Array], start: Array, end: float) -> Array:
     """Bisect between two values of r / (1 + r), and return the ratio at which rejection begins."""
     inside, outside = start, np.full(len(start), end)
     for _ in range(_BISECTIONS):
@@ -84,5 +84,5 @@ def ratio_intervals(averages: Averages, alpha: Array | float) -> Array:
             return (observed - value * imputed) ** 2 > limit * variance
 
         start = np.nan_to_num(observed / (observed + imputed))
-        ends = [_last_accepted(is_rejected, start, end) for end in (0.0, 1.0)]
+        ends = [_interval_end(is_rejected, start, end) for end in (0.0, 1.0)]
     return np.column_stack([ratio, *np.where(np.isnan(limit), np.nan, ends)])
