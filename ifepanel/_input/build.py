@@ -195,6 +195,7 @@ def _row_data(
         unfitted_positions=complete.unfitted,
         separated=_separated_rows(request, complete, cells, columns),
         ordinals=_ordinals(ids, cells.rows),
+        subset_reorders=request.subset_reorders,
     )
 
 

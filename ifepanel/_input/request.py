@@ -55,6 +55,7 @@ class Request:
 
     Each of the ``terms`` lists the expressions that it multiplies, by their source code.
     ``expressions`` maps that code to the expression, also for offsets and slope variables.
+    ``subset_reorders`` says that ``subset`` listed the rows in another order than the data's.
     """
 
     frame: pd.DataFrame
@@ -75,6 +76,7 @@ class Request:
     offset_terms: list[str] = field(default_factory=list)
     effects: list[EffectTerm] = field(default_factory=list)
     groups: dict[str, pd.Series] = field(default_factory=dict)
+    subset_reorders: bool = False
 
     def __post_init__(self) -> None:
         if not (self.terms or self.effects or self.structure != Structure()):
@@ -174,8 +176,8 @@ def _row_options(frame: pd.DataFrame, options: RowOptions) -> dict[str, Any]:
     }
 
 
-def _subset(frame: pd.DataFrame, subset: Any, options: RowOptions) -> tuple[Any, RowOptions]:
-    """Select rows as statsmodels does, from the data and from options with one value per row."""
+def _rows_of_subset(frame: pd.DataFrame, subset: Any) -> Array:
+    """Return the positions of the rows that a mask or some labels select, as statsmodels does."""
     subset = from_polars(subset).to_numpy() if hasattr(subset, "to_pandas") else subset
     try:
         rows = np.atleast_1d(pd.Series(np.arange(len(frame)), frame.index).loc[subset])
@@ -189,11 +191,16 @@ def _subset(frame: pd.DataFrame, subset: Any, options: RowOptions) -> tuple[Any,
             "subset selects some rows more than once, since numbers are read as labels of the "
             "data's index. For a mask of zeros and ones, pass subset.astype(bool)."
         )
+    return rows
+
+
+def _selected(frame: pd.DataFrame, options: RowOptions, rows: Array) -> tuple[Any, RowOptions]:
+    """Take these rows from the data, and from the options that have one value for each row."""
     if len(rows) == len(frame):  # arrays are in the data's own order
         return frame, options
     selected = dict(vars(options))
     for role, value in vars(options).items():
-        if np.ndim(value) and len(value) == len(frame) != len(rows):
+        if np.ndim(value) and len(value) == len(frame):
             selected[role] = row_values(frame, value, role).iloc[rows].set_axis(frame.index[rows])
     return frame.iloc[rows], RowOptions(**selected)
 
@@ -221,8 +228,8 @@ def from_formula(
     formula: str, data: Any, options: RowOptions, subset: Any, namespace: Mapping[str, Any]
 ) -> Request:
     frame = as_frame(data).copy(deep=False)
-    if subset is not None:
-        frame, options = _subset(frame, subset, options)
+    rows = np.arange(len(frame)) if subset is None else _rows_of_subset(frame, subset)
+    frame, options = _selected(frame, options, rows)
     given = _row_options(frame, options)
     ids = {str(given[role].name): given[role] for role in ("entity", "time")}
     parsed = parse(formula, str(given["entity"].name), str(given["time"].name))
@@ -247,6 +254,7 @@ def from_formula(
         offset_terms=offset_terms,
         effects=parsed.effects,
         groups={g: ids[g] if g in ids else lookup(frame, g, "fixed effect") for g in groups},
+        subset_reorders=bool((np.diff(rows) < 0).any()),
         **given,
     )
 

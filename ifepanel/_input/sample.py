@@ -72,6 +72,7 @@ class Rows:
     formula's variables, and ``values`` its expressions that are not plain columns. ``unfitted``
     holds the input rows that lack only an outcome or a weight. ``ordinals`` gives each row's
     position in the sorted input, which is what a lag built with pandas' ``shift`` counts.
+    ``subset_reorders`` says that ``subset`` listed the rows in another order than the data's.
     """
 
     panel: Panel
@@ -84,6 +85,7 @@ class Rows:
     separated: Separated | None
     changes: Changes | None = None
     ordinals: Array | None = None
+    subset_reorders: bool = False
 
     def variable(self, name: str) -> Array:
         """Return the values of a variable, or of a computed term with one column, as floats."""

@@ -60,7 +60,7 @@ SCHEMA = {
     "Counts": record(Counts, "used missing without_lag separated zero_weight separated_weight"),
     "Rows": record(
         Rows,
-        "panel positions index data values separated ordinals",
+        "panel positions index data values separated ordinals subset_reorders",
         spare="unfitted",
         spare_positions="unfitted_positions",
         effects="changes",

@@ -139,6 +139,21 @@ def test_a_constant_is_not_read_as_a_label_among_text_labels(att):
         bins.t_test("1 to 2 = 0")
 
 
+@pytest.mark.parametrize("last_firm", [158, 159])
+def test_a_plain_array_gets_a_warning_if_the_subset_reorders_the_rows(data, last_firm):
+    data = data.assign(size=data.firm % 2)
+    kept = data[data.firm <= last_firm]
+    expected = study(kept).fit(inference=None).by("size").params
+    att = study(data, subset=kept.index).fit(inference=None)
+    assert_allclose(att.by(kept["size"].to_numpy()).params, expected)
+    fitted = study(data, subset=kept.index[::-1]).fit(inference=None)
+    for att in (fitted, pickle.loads(pickle.dumps(fitted))):
+        assert_allclose(att.by(kept["size"]).params, expected)
+        rows = att.counterfactual.index
+        with pytest.warns(ife.IFEWarning, match=f"order that begins with {rows[0]!r}"):
+            assert_allclose(att.by(data["size"][rows].to_numpy()).params, expected)
+
+
 def test_labels_are_data(data):
     data = data.assign(cohort=data.firm % 2, sex=np.where(data.firm % 4 < 2, "f", "m"))
     att = study(data).fit(inference=None)

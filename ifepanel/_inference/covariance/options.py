@@ -79,6 +79,12 @@ def values_in_rows(
                 "results. Pass its values instead of its name."
             )
         return lookup(frame, group, role).iloc[positions]
+    if rows.subset_reorders and not isinstance(group, pd.Series | pd.DataFrame):
+        warn(
+            f"The {role} has no index, and subset= lists the rows in another order than the "
+            f"data's. Its values are read in the order that begins with {listed(rows.index, 3)}. "
+            "Pass a column's name or a Series, so that the order does not matter."
+        )
     if len(group) == len(rows.positions) != len(frame) and not isinstance(group, pd.Series):
         return clean(group).iloc[np.argsort(np.argsort(rows.positions))]  # like model.endog
     return aligned(frame, group, f"the {role}").iloc[positions]
