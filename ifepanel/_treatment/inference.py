@@ -25,12 +25,13 @@ from ifepanel._treatment.correlations import (
 )
 from ifepanel._treatment.imputation import Blend
 from ifepanel._treatment.imputation_bias import allow_for_bias, has_biased_coefficients
-from ifepanel._treatment.linearization import Decomposer, variance_under_null
+from ifepanel._treatment.linearization import Decomposer
 from ifepanel._treatment.placebo_scaling import winsorised
 from ifepanel._treatment.placebos import Placebos, placebo_errors
 from ifepanel._treatment.records import Analysis, Contrast
 from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.uncertainty import JACKKNIFE, PLACEBO, WORKING, Uncertainty
+from ifepanel._treatment.under_null import variance_under_null
 from ifepanel._treatment.working_covariance import WorkingCovariance
 
 
