@@ -62,9 +62,6 @@ def check_support(
         np.maximum(controls, decomposer.figure("controls_by_variance")) < TREATMENT.fewest_controls
     )
     has_few_controls &= decomposer.figure("control_variance") > TREATMENT.control_share * variance
-    has_few_controls |= (
-        decomposer.figure("unmeasured") > TREATMENT.control_share * variance
-    ) & ~has_many_controls
     message = (
         "The effective number of control clusters for {} is below "
         f"{TREATMENT.fewest_controls:g}. Their noise is a large part of the estimate's variance "
@@ -72,6 +69,15 @@ def check_support(
         "out the periods that lack them."
     )
     result.warn("few controls", has_few_controls, names, message)
+    has_lone_controls = decomposer.figure("unmeasured") > TREATMENT.control_share * variance
+    has_lone_controls &= ~has_many_controls & ~has_few_controls
+    message = (
+        "A large part of the variance of {} comes from controls that alone determine a fixed "
+        "effect, as a region's only control does. They have no residuals to measure their noise "
+        "by, so the standard error is unreliable. Use coarser effects, or cluster by their groups."
+    )
+    result.warn("few controls", has_lone_controls, names, message)
+    has_few_controls |= has_lone_controls
     has_few_donors = (
         (result.methods == PLACEBO) & (n_donors < TREATMENT.enough_donors) & ~has_few_controls
     )

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ifepanel._arrays import Array
+from ifepanel._arrays import Array, crossed
 from ifepanel._treatment.constants import TREATMENT
-from ifepanel._treatment.influence import Influence
+from ifepanel._treatment.working_covariance import WorkingCovariance
 
 
 def effective_number(sizes: Array) -> float:
@@ -37,13 +37,27 @@ def _calibrated(deviations: Array, variances: Array, leverage: Array, sizes: Arr
     return np.zeros_like(deviations)
 
 
+def _shown_by_gaps(working: WorkingCovariance, rows: Array, shares: Array) -> Array:
+    """Return the share of each row's noise that the treated clusters' spread would show.
+
+    That is for a control which alone fits an effect such as ``pair^year``. Its noise is in the gaps
+    of that level, and adds to the spread unless many treated clusters have it in common.
+    """
+    clusters = working.clusters[rows]
+    levels = working.panel.time if working.peer_groups is None else working.peer_groups
+    cells, count = crossed(levels[rows], clusters), levels.max() + 1
+    squares = np.bincount(levels[rows], shares * np.bincount(cells, shares)[cells], count)
+    concentration = squares / (np.bincount(levels[rows], shares, count) ** 2 + 1e-300)
+    return np.maximum(concentration - np.sum(np.bincount(clusters, shares) ** 2), 0.0)[levels]
+
+
 @dataclass(frozen=True)
 class ClusterRoles:
     """For each cluster: its ``share`` of the averaged rows, and its working variance.
 
     ``mass`` is the sum of its rows' squared weights. ``sizes`` are proportional to its share in the
-    mean around which its residual is taken. A cluster ``is_unmeasured`` if it alone determines an
-    effect, so that its residuals are zero.
+    mean around which its residual is taken. A cluster that alone determines an effect has no
+    residuals. The treated clusters' gaps can show its noise instead, by the share ``shown``.
     """
 
     share: Array
@@ -51,46 +65,62 @@ class ClusterRoles:
     mass: Array
     leverage: Array
     sizes: Array
-    is_unmeasured: Array
+    has_no_residuals: Array
+    shown: Array
 
     @classmethod
     def of(
         cls,
-        clusters: Array,
-        influence: Influence,
-        row_leverage: Array,
-        *,
+        working: WorkingCovariance,
         weights: Array,
-        share: Array,
-        share_of_effect: Array,
+        rows: Array,
+        *,
+        row_leverage: Array,
+        slope_shares: Array,
         variances: Array,
     ) -> ClusterRoles:
-        """``weights`` are the estimate's on all rows, and ``influence`` has those on the fit's."""
-        mass = np.bincount(clusters, weights**2)
+        """Describe an estimate with these ``weights`` on all rows, which averages some ``rows``."""
+        clusters, shares, count = working.clusters, weights[rows], working.n_clusters
+        share = np.bincount(clusters[rows], shares, count)
+        share_of_effect = np.bincount(clusters[rows], shares * slope_shares, count)
+        squares = weights**2
+        mass = np.bincount(clusters, squares)
         mass = np.where(mass > 1e-18 * mass.max(), mass, 0.0)  # the rest is rounding
-        in_fit = np.bincount(clusters, influence.weights**2 * row_leverage) / (mass + 1e-300)
-        if not share.any():  # a coefficient's leverage is the cluster's share of its information
+        squares[rows] = 0.0  # the fit does not see them
+        in_fit = np.bincount(clusters, squares * row_leverage) / (mass + 1e-300)
+        if not len(rows):  # a coefficient's leverage is the cluster's share of its information
             in_fit += mass / (mass.sum() + 1e-300)
-        is_fitted_exactly = row_leverage > TREATMENT.full_leverage
-        alone = np.bincount(clusters, influence.weights**2 * is_fitted_exactly)
+        fitted_exactly = squares * (row_leverage > TREATMENT.full_leverage)
+        has_no_residuals = (np.bincount(clusters, fitted_exactly) > 0.2 * mass) & (mass > 0)
+        shown = np.zeros(count)
+        if len(rows) and has_no_residuals.any():
+            of_rows = fitted_exactly * _shown_by_gaps(working, rows, shares)
+            totals = np.bincount(clusters, fitted_exactly) + 1e-300
+            shown = np.bincount(clusters, of_rows) / totals * (has_no_residuals & (share == 0))
         return cls(
             share=share,
             variances=variances,
             mass=mass,
             leverage=np.clip(np.maximum(share_of_effect, in_fit), 0, 1),
             sizes=np.where(share > 0, share_of_effect, np.bincount(clusters, np.abs(weights))),
-            is_unmeasured=(alone > 0.2 * mass) & (mass > 0),
+            has_no_residuals=has_no_residuals,
+            shown=shown,
         )
 
     @property
     def is_treated(self) -> Array:
         return self.share > 0
 
+    @property
+    def unmeasured(self) -> Array:
+        """The share of each cluster's variance that no residual and no gap shows."""
+        return self.has_no_residuals * (1 - self.shown)
+
     def calibrated(self, deviations: Array) -> Array:
         """Correct the treated and the control clusters' deviations for their leverage."""
         result = np.zeros(len(deviations))
         for side in (self.is_treated, ~self.is_treated & (self.mass > 0)):
-            among = side & ~self.is_unmeasured
+            among = side & ~self.has_no_residuals
             result[among] = _calibrated(
                 deviations[among], self.variances[among], self.leverage[among], self.sizes[among]
             )
@@ -98,9 +128,13 @@ class ClusterRoles:
 
     def degrees_of_freedom(self) -> float:
         """Apply Satterthwaite's formula to the treated and the control clusters' sums."""
-        total = self.variances.sum() or 1.0
+        total, shown = self.variances.sum() or 1.0, self.variances @ self.shown
+        treated, controls = self.variances[self.is_treated], self.variances[~self.is_treated]
         parts = [
-            (side.sum() / total) ** 2 / max(effective_number(side) - 1, 1.0)
-            for side in (self.variances[self.is_treated], self.variances[~self.is_treated])
+            (variance / total) ** 2 / max(effective_number(side) - 1, 1.0)
+            for side, variance in (
+                (treated, treated.sum() + shown),
+                (controls, controls.sum() - shown),
+            )
         ]
         return 1 / sum(parts) if sum(parts) else 1.0

@@ -25,9 +25,9 @@ class Decomposition:
     """One estimate's clusters, and the working variance that each kind causes.
 
     The treated clusters are those with a row in the average. ``by_component`` splits their
-    variance, and ``total_by_component`` that of all clusters. ``unmeasured`` is the variance from
-    clusters that alone determine an effect, whose residuals are therefore zero. The averaged rows'
-    own noise has ``own_share`` of the variance, and ``sampling_variance`` is part of that.
+    variance, and ``total_by_component`` that of all clusters. ``unmeasured`` is the variance that
+    no residual shows, from clusters that alone determine an effect. The averaged rows' own noise
+    has ``own_share`` of the variance, and ``sampling_variance`` is part of that.
 
     ``ratio_inflation`` turns the jackknife variance of the observed less the imputed mean into that
     with the latter times their ratio. The last four fields are those of ``RescaledJackknife``.
@@ -140,28 +140,25 @@ class Decomposer:
     ) -> None:
         for products, (values, _) in zip(self._working, parts, strict=True):
             products.set(number, values)
-        if roles.is_unmeasured.any():
-            masked = [values * roles.is_unmeasured[owner] for values, owner in parts]
+        if roles.has_no_residuals.any():
+            masked = [values * np.sqrt(roles.unmeasured)[owner] for values, owner in parts]
             self._unmeasured.set(number, np.concatenate(masked))
         if np.count_nonzero(roles.is_treated) != 1:  # one treated cluster has no jackknife
             self._jackknife.set(number, deviations)
 
     def add(self, number: int, influence: Influence, rows: Array, shares: Array) -> None:
         """Add an estimate that has this influence, and averages these rows' gaps, if any."""
-        working, clusters, count = self.working, self.working.clusters, self.working.n_clusters
-        weights = influence.weights.copy()
+        working, weights = self.working, influence.weights.copy()
         weights[rows] = shares
         parts = working.on_innovations(weights * self._multipliers, self._scales)
         by_component = working.by_cluster(parts)
         variances = by_component.sum(axis=0)
-        shares_of_effect = shares * self._slope_shares(rows, shares)
         roles = ClusterRoles.of(
-            clusters,
-            influence,
-            self._leverage,
-            weights=weights,
-            share=np.bincount(clusters[rows], shares, count),
-            share_of_effect=np.bincount(clusters[rows], shares_of_effect, count),
+            working,
+            weights,
+            rows,
+            row_leverage=self._leverage,
+            slope_shares=self._slope_shares(rows, shares),
             variances=variances,
         )
         deviations = self._deviations(roles, influence, rows, shares)
@@ -185,7 +182,7 @@ class Decomposer:
             controls_by_variance=effective_number(variances[~treated]),
             treated_variance=float(variances[treated].sum()),
             control_variance=float(variances[~treated].sum()),
-            unmeasured=float(variances[roles.is_unmeasured].sum()),
+            unmeasured=float(variances @ roles.unmeasured),
             sampling_variance=sampling,
             own_share=self._own_share(rows, weights, by_component.sum(axis=1)),
             mean_slope=float(shares @ self._scales[0, rows]),

@@ -43,6 +43,26 @@ def test_the_rows_of_a_noisy_group_get_their_own_variance():
     assert all(0.8 < root_mean_square(column) < 1.5 for column in np.transpose(ratios))
 
 
+@pytest.mark.parametrize("pairs", [16, 40])
+def test_a_matched_control_s_noise_counts_once(pairs):
+    rng, data = np.random.default_rng(0), block(2 * pairs, 10, pairs, 8)
+    data["pair"] = data.firm % pairs
+    exact = np.linalg.norm(exact_weights(data, ["firm", ["pair", "year"]], data.policy))
+    std_errors = []
+    for _ in range(30):
+        att = study(data.assign(y=rng.normal(size=len(data))), "y ~ 0 | firm + pair^year").fit()
+        std_errors.append(att.bse["ATT"])
+        assert not att.cautions and att.diagnostics.df["ATT"] < 1.2 * pairs
+    assert 0.9 < root_mean_square(std_errors) / exact < 1.15
+
+
+def test_a_region_s_only_control_gets_a_warning_that_says_so():
+    data = block(50, 10, 40, 8).assign(region=lambda d: d.firm % 10)
+    data["y"] = np.random.default_rng(0).normal(size=len(data))
+    with pytest.warns(ife.IFEWarning, match="controls that alone determine a fixed effect"):
+        study(data, "y ~ 0 | firm + region^year").fit()
+
+
 def test_subgroups_of_large_clusters_can_have_shocks_of_their_own():
     rng, sizes = np.random.default_rng(0), np.repeat(np.where(np.arange(30) < 4, 60, 8), 6)
     cells = block(30, 6, 4, 3).rename(columns={"firm": "state"})
