@@ -276,6 +276,17 @@ def test_the_ratio_of_a_share_has_the_noise_of_its_new_level(before, after):
     assert 0.8 < implied / intervals.ratio.std() < 1.5
 
 
+def test_a_sum_over_whole_seasons_agrees_with_the_att_if_the_controls_have_gaps():
+    rng, data, ratios = np.random.default_rng(0), block(50, 36, 3, 24), []
+    data = data[(data.firm < 3) | (rng.random(len(data)) > 0.1)]
+    for _ in range(4):
+        seasons = rng.normal(size=50)[data.firm] * np.cos(np.pi * data.year / 6)
+        data = data.assign(y=seasons + rng.normal(0, 0.2, len(data)))
+        att = study(data, TWO_WAY).fit(reps=99, n_jobs=1)
+        ratios.append(att.by("event", leads=0).cumulative().bse[11] / (12 * att.bse["ATT"]))
+    assert 0.7 < root_mean_square(ratios) < 1.4
+
+
 def test_a_difference_across_methods_follows_the_clusters_own_seasons():
     rng, data, std_errors = np.random.default_rng(0), block(60, 24, 24, 0), []
     event = (data.year - 8 - data.firm % 12).where(data.policy)
