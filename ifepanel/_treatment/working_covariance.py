@@ -21,6 +21,7 @@ from scipy import linalg, optimize
 
 from ifepanel._arrays import Array, crossed, is_nested
 from ifepanel._panel import Panel
+from ifepanel._treatment.common_effect import relative_slopes
 from ifepanel._treatment.constants import TREATMENT
 from ifepanel._treatment.levels import levels_of, siblings
 from ifepanel._treatment.multipliers import Multipliers
@@ -155,13 +156,14 @@ class WorkingCovariance:
         return np.where(np.isin(mean, self.panel.family.extremes), self._usual_mean, mean)
 
     def pooled_mean(self, mean: Array, rows: Array, groups: Array) -> Array:
-        """Move some rows' imputed means towards their outcomes, by at most their sampling error.
+        """Move some rows' imputed means towards their outcomes, if those are the noisier.
 
-        Without an effect, an entity's rows in a group say as much about its level as its history
-        does. That matters for a rare outcome, whose variance follows a poorly known level.
+        A rare outcome's variance follows a poorly known level. Without an effect, an entity's rows
+        in a group say as much about that level as its history does. An effect must not pass for a
+        level, so the move is at most two sampling errors, and never lowers the variance.
         """
-        panel = self.panel
-        if not (panel.family.extremes and self.is_panel):
+        panel, bounded = self.panel, self.panel.family.bounded
+        if not (self.is_panel and self._reaches_a_limit):
             return mean
         codes, history = crossed(groups, panel.entity[rows]), self._history[rows]
         trials = np.ones(len(rows)) if panel.trials is None else panel.trials[rows]
@@ -169,14 +171,22 @@ class WorkingCovariance:
             np.bincount(codes, trials * values)[codes]
             for values in (panel.y[rows] - mean, ~self._visible[rows])
         )
-        unit = 1.0 if panel.family.bounded else self._least_outcome
-        limit = 2 * np.sqrt(unit * self.scales(mean, rows)[0] / history)
+        # The sampling error is that at the moved mean, as in a score interval.
+        event = (1.0 if bounded else self._least_outcome) / history
+        slopes = relative_slopes(panel.family, mean)
+        limit = 2 * (event + np.sqrt(event * slopes + event**2))
         pooled = mean + np.clip(total_gap / (history + added), -limit, limit)
-        return np.clip(pooled, 0, 1 if panel.family.bounded else None)
+        pooled = np.clip(pooled, 0, 1 if bounded else None)
+        return np.where(relative_slopes(panel.family, pooled) > slopes, pooled, mean)
+
+    @functools.cached_property
+    def _reaches_a_limit(self) -> bool:
+        return bool(np.isin(self.panel.y[self._visible], self.panel.family.extremes).any())
 
     @functools.cached_property
     def _least_outcome(self) -> float:
-        return float(self.panel.y[self.panel.y > 0].min())
+        y = self.panel.y
+        return float(y[self._visible & (y > 0)].min(initial=y.max()))
 
     def _candidates(self, n_scales: int) -> list[Component]:
         rhos = TREATMENT.autocorrelations if self.is_panel else (0.0,)

@@ -63,6 +63,32 @@ def test_a_region_s_only_control_gets_a_warning_that_says_so():
         study(data, "y ~ 0 | firm + region^year").fit()
 
 
+@pytest.mark.parametrize("family", ["poisson", "logit"])
+def test_an_effect_does_not_move_a_lone_entity_s_standard_error(family):
+    data = block(40, 12, 1, 4)
+    index = np.random.default_rng(0).normal(-1.5, 0.3, len(data))
+    untreated = np.round(np.exp(index + 6)) if family == "poisson" else expit(index)
+    std_errors = [
+        study(data.assign(y=untreated * np.where(data.policy, ratio, 1)), TWO_WAY, family=family)
+        .fit(**OPTIONS)
+        .bse["ATT"]
+        for ratio in (1.0, 0.25, 2.0)
+    ]
+    assert std_errors == pytest.approx([std_errors[0]] * 3, rel=0.02)
+
+
+def test_a_fall_in_a_rare_count_leaves_the_counterfactual_s_standard_error():
+    rng, data, std_errors, errors = np.random.default_rng(0), block(40, 12, 1, 4), [], []
+    means = np.where(data.firm % 2, 2.0, 7.0)
+    for y in rng.poisson(means.reshape(40, 12), (4000, 40, 12)):
+        imputed = y[0, :4].sum() * y[1:, 4:].sum() / y[1:, :4].sum() / 8
+        errors.append(y[0, 4:].mean() - imputed)
+    for _ in range(20):
+        data["y"] = rng.poisson(means * np.where(data.policy, 0.1, 1))
+        std_errors.append(study(data, TWO_WAY, family="poisson").fit(**OPTIONS).bse["ATT"])
+    assert 0.9 < root_mean_square(std_errors) / root_mean_square(errors) < 1.3
+
+
 def test_subgroups_of_large_clusters_can_have_shocks_of_their_own():
     rng, sizes = np.random.default_rng(0), np.repeat(np.where(np.arange(30) < 4, 60, 8), 6)
     cells = block(30, 6, 4, 3).rename(columns={"firm": "state"})
