@@ -462,6 +462,14 @@ def test_a_subset_of_zeros_and_ones_is_refused_with_the_remedy():
         study(data, subset=1 * (data.year < 2008))
 
 
+def test_a_series_with_repeated_labels_is_refused_after_a_subset_with_the_remedy():
+    data = staggered().pipe(lambda data: data.set_axis(data.year.to_numpy()))
+    att = study(data, subset=data.firm != 129).fit(inference=None)
+    with pytest.raises(ValueError, match="repeated labels cannot be aligned"):
+        att.by(data.start)
+    assert list(att.by("start").params.index) == [2002, 2004, 2006]
+
+
 def test_a_series_without_the_datas_multiindex_is_refused_with_the_remedy():
     data = staggered()
     with pytest.raises(ValueError, match="does not match that of the data"):

@@ -81,8 +81,12 @@ def on_index(values: Any, index: pd.Index, role: str) -> Any:
     """Align a Series or DataFrame with the rows of the data, by its index."""
     if values.index.equals(index):
         return values
-    can_match = values.index.nlevels == index.nlevels and values.index.is_unique and index.is_unique
-    if not (can_match and index.isin(values.index).all()):
+    if not (values.index.is_unique and index.is_unique):
+        raise ValueError(
+            f"The index of {role} does not match that of the model's rows, and its repeated labels "
+            "cannot be aligned. Pass a column's name, or reset the data's index first."
+        )
+    if not (values.index.nlevels == index.nlevels and index.isin(values.index).all()):
         raise ValueError(
             f"The index of {role} does not match that of the data. Align them, or pass a "
             "plain array in the data's row order."
