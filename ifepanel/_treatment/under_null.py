@@ -49,8 +49,10 @@ def rescaled_jackknife(
     """Rescale a ``jackknife`` variance, given the ``working`` one and its ``sampling`` part."""
     sampling_share = min(sampling / (working + 1e-300), 1.0)
     noise_at_ratio = sampling_share * slope_ratio + (1 - sampling_share) * slope_ratio**2
-    # An effect that scales the outcomes, rather than thins their events, leaves less noise.
-    noise_at_ratio = min(noise_at_ratio, max(jackknife / (working + 1e-300), slope_ratio**2))
+    # Effects of other forms leave less noise: a fall that scales the outcomes rather than thins
+    # their events, and a rise that adds to them rather than multiplies their mean.
+    least = min(slope_ratio, 1.0) ** 2
+    noise_at_ratio = min(noise_at_ratio, max(jackknife / (working + 1e-300), least))
     # An effect on a bounded outcome is often read as one on a probability. So the treated
     # outcomes' own sampling noise stays in, where it exceeds the counterfactual's.
     own_noise = 1 + family.bounded * sampling_share * max(slope_ratio - 1, 0.0)

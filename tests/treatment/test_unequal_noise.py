@@ -89,6 +89,17 @@ def test_a_fall_in_a_rare_count_leaves_the_counterfactual_s_standard_error():
     assert 0.9 < root_mean_square(std_errors) / root_mean_square(errors) < 1.3
 
 
+@pytest.mark.parametrize("family", ["poisson", "logit"])
+def test_an_effect_that_adds_a_constant_does_not_shrink_the_jackknife(family):
+    rng, data, std_errors = np.random.default_rng(0), block(100, 15, 20, 12), []
+    weights = exact_weights(data, ["firm", "year"], data.policy)
+    for _ in range(12):
+        y = 0.1 + 0.02 * rng.uniform(-1, 1, len(data)) + 0.2 * data.policy
+        std_errors.append(study(data.assign(y=y), TWO_WAY, family=family).fit().bse["ATT"])
+    exact = np.linalg.norm(weights) * 0.02 / np.sqrt(3)  # equal means make the model nearly linear
+    assert 0.85 < root_mean_square(std_errors) / exact < 1.3
+
+
 def test_subgroups_of_large_clusters_can_have_shocks_of_their_own():
     rng, sizes = np.random.default_rng(0), np.repeat(np.where(np.arange(30) < 4, 60, 8), 6)
     cells = block(30, 6, 4, 3).rename(columns={"firm": "state"})
