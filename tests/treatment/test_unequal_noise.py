@@ -97,7 +97,9 @@ def test_an_effect_that_adds_a_constant_does_not_shrink_the_jackknife(family):
         y = 0.1 + 0.02 * rng.uniform(-1, 1, len(data)) + 0.2 * data.policy
         std_errors.append(study(data.assign(y=y), TWO_WAY, family=family).fit().bse["ATT"])
     exact = np.linalg.norm(weights) * 0.02 / np.sqrt(3)  # equal means make the model nearly linear
-    assert 0.85 < root_mean_square(std_errors) / exact < 1.3
+    # A logit also counts the sampling noise that a share of 0.3 has beyond one of 0.1.
+    own_noise = np.sqrt(0.3 * 0.7 / (0.1 * 0.9)) if family == "logit" else 1.0
+    assert 0.85 < root_mean_square(std_errors) / exact < 1.15 * own_noise
 
 
 def test_subgroups_of_large_clusters_can_have_shocks_of_their_own():
