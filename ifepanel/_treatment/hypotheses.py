@@ -17,6 +17,7 @@ from ifepanel._messages import listed
 from ifepanel._treatment.records import Averages
 
 _DRAWS, _MOST_SIMULATED = 20_000, 200
+_MIDNIGHT = " 00:00:00"  # a date can be written with or without it
 
 
 def _is_near(year: int, labels: list[str]) -> bool:
@@ -54,7 +55,7 @@ def _check_bare_numbers(given: str, text: str, numeric: list[str], by: str | Non
 
 def _labels_in_text(given: str, averages: Averages) -> str:
     """Replace each label in a hypothesis by a name that patsy can read."""
-    labels = pd.Series([str(name).removesuffix(" 00:00:00") for name in averages.estimate.names])
+    labels = pd.Series([str(name).replace(_MIDNIGHT, "") for name in averages.estimate.names])
     place = {label: j for j, label in enumerate(labels)}
     is_numeric = pd.to_numeric(labels, errors="coerce").notna()
     numeric = list(labels[is_numeric])
@@ -64,7 +65,7 @@ def _labels_in_text(given: str, averages: Averages) -> str:
 
     grouping = f"(?:{re.escape(averages.by or '')}|time|entity)"
     in_brackets = rf"(?<![\w.]){grouping}\[\s*['\"]?{_any_of(labels)}['\"]?\s*\]"
-    text, uses_brackets = re.subn(in_brackets, renamed, given)
+    text, uses_brackets = re.subn(in_brackets, renamed, given.replace(_MIDNIGHT, ""))
     text = _bare(labels[~is_numeric]).sub(renamed, text)
     if uses_brackets or not numeric:  # then every bare number is a constant
         return text
