@@ -151,10 +151,23 @@ def _unit_note(analysis: Analysis) -> list[str]:
     ]
 
 
+def _absent_periods_note(analysis: Analysis) -> list[str]:
+    """Show the longest distance between two periods, which a code such as 9512 can stretch."""
+    labels, gaps = analysis.sample.periods.labels, np.diff(analysis.estimator.steps)
+    widest = int(gaps.argmax())
+    if (length := gaps[widest] // np.gcd.reduce(gaps)) == 1:
+        return []
+    return [
+        f"Event time also counts the periods that the data lack: from {listed([labels[widest]])} "
+        f"to {listed([labels[widest + 1]])} it rises by {length}. If those periods are adjacent, "
+        "store time as dates or as consecutive integers."
+    ]
+
+
 def _short_history_caution(
     analysis: Analysis, imputed: list[tuple[float, Contrast]], numbers: Array, labels: list[Any]
 ) -> list[Caution]:
-    """Name the bins before the onset that lack entities which count after it."""
+    """Name the averages before the onset that lack entities which count after it."""
     entity, event = analysis.sample.panel.entity, analysis.schedule.event
     has_effect = ever(entity, analysis.schedule.treated & ~np.isnan(analysis.fit.mean))
     lost = (numbers >= 0) & (event < 0) & has_effect[entity]
@@ -165,7 +178,7 @@ def _short_history_caution(
     message = (
         f"The estimates for {listed(labels[j] for j in np.unique(numbers[lost]))} leave out "
         f"{counted(len(np.unique(entity[lost])), 'treated entity', 'treated entities')} with too "
-        "few earlier periods to impute from, and are omitted if none remains. Use shorter bins."
+        "few earlier periods to impute from, and are omitted if none remains. Use fewer periods."
     )
     return [Caution("not imputed", message, "note")]
 
@@ -199,7 +212,7 @@ def by_event(
             imputed.append((first, contrast_of(analysis, Target(rows, numbers[rows], first))))
         except ValueError:  # too few rows are left, and fewer still for a longer lead
             break
-    notes = _unit_note(analysis)
+    notes = _unit_note(analysis) + _absent_periods_note(analysis)
     if options.bins is not None and not options.balanced:
         cautions += _short_history_caution(analysis, imputed, numbers, labels)
     if options.balanced and options.window:
@@ -223,12 +236,15 @@ def placebo(analysis: Analysis, periods: int, workers: Workers) -> Averages:
     event = analysis.schedule.event
     cautions = undated_caution(analysis)
     first = _earliest_time(analysis, periods)
-    if not len(rows := np.flatnonzero((event >= first) & (event < 0))):
+    is_wanted = (event >= first) & (event < 0)
+    if not len(rows := np.flatnonzero(is_wanted)):
         raise ValueError(
             f"No row lies within {counted(periods, 'period')} before an onset. Raise periods."
         )
     contrast = contrast_of(analysis, Target(rows, np.zeros(len(rows), dtype=int), first))
-    averages = average(analysis, "placebo", [(first, contrast)], ["Placebo"], workers)
+    imputed, numbers = [(first, contrast)], np.where(is_wanted, 0, -1)
+    cautions += _short_history_caution(analysis, imputed, numbers, ["Placebo"])
+    averages = average(analysis, "placebo", imputed, ["Placebo"], workers)
     note = (
         f"The placebo is the mean gap in the {counted(periods, 'period')} before the onset, in a "
         f"fit that did not see them. It averages {len(contrast.rows):,} of the {len(rows):,} "

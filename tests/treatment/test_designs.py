@@ -154,6 +154,32 @@ def test_a_plain_array_gets_a_warning_if_the_subset_reorders_the_rows(data, last
             assert_allclose(att.by(data["size"][rows].to_numpy()).params, expected)
 
 
+def test_a_date_in_a_hypothesis_can_be_written_as_it_is_printed(data):
+    dated = data.assign(year=pd.to_datetime(data.year.astype(str)))
+    by_time = study(dated).fit().by("time")
+    first, second = by_time.params.index[-2:]
+    for text in (f"{first} = {second}", f"{first.date()} = {second.date()}"):
+        assert_allclose(by_time.t_test(text).effect, by_time.params[first] - by_time.params[second])
+
+
+def test_an_event_study_says_how_far_absent_periods_move_event_time(data):
+    def summary(data):
+        att = study(data.drop(columns="event")).fit(inference=None)
+        return " ".join(str(att.by("event").summary()).split())
+
+    assert "periods that the data lack" not in summary(data)
+    coded = data.assign(year=data.year + np.where(data.year > 2007, 88, 0))
+    assert "from 2007 to 2096 it rises by 89" in summary(coded)
+
+
+def test_a_placebo_notes_the_entities_that_it_leaves_out(data):
+    att = study(data).fit(inference=None)
+    history = 2002 - data.year.min()
+    assert not att.placebo(history - 1).cautions
+    (caution,) = att.placebo(history).cautions
+    assert "leave out 8 treated entities" in caution.message
+
+
 def test_labels_are_data(data):
     data = data.assign(cohort=data.firm % 2, sex=np.where(data.firm % 4 < 2, "f", "m"))
     att = study(data).fit(inference=None)
