@@ -38,10 +38,11 @@ from ifepanel._treatment.working_covariance import WorkingCovariance
 def _fit_working_covariance(analysis: Analysis, grouping: Array | None) -> WorkingCovariance:
     """Use the fit's residuals, unless its weights and its penalty distort them."""
     treated, clusters = analysis.schedule.treated, analysis.inference.clusters
-    fit = Blend([analysis.base], np.ones(1)) if analysis.tuning else analysis.fit
-    leverage = analysis.response(fit, treated).leverage(clusters)[0]
+    blend = Blend([analysis.base], np.ones(1)) if analysis.tuning else analysis.fit
+    leverage = analysis.response(blend, treated).leverage(clusters)[0]
     panel, steps = analysis.sample.panel, analysis.estimator.steps
-    return WorkingCovariance(panel, steps, clusters, fit.mean, ~treated, leverage, grouping)
+    (fit,) = blend.fits
+    return WorkingCovariance(panel, steps, clusters, fit, ~treated, leverage, grouping)
 
 
 def _decomposer(analysis: Analysis, count: int, grouping: Array | None = None) -> Decomposer:

@@ -49,7 +49,7 @@ class Multipliers:
         self, panel: Panel, clusters: Array, grouping: Array | None, pairs: Array, ratios: Array
     ) -> None:
         self._entity, self._clusters, self._grouping = panel.entity, clusters, grouping
-        self._pairs, self._ratios = pairs, ratios
+        self._pairs = pairs
         self._n_entities, self._n_clusters = panel.n_entities, int(clusters.max()) + 1
         later, ratios = pairs[0], self._net_of_groups(pairs, ratios)[1]
         by_time = np.argsort(panel.time[later], kind="stable")
@@ -79,10 +79,10 @@ class Multipliers:
         means = _shrunken_means(self._clusters[rows], ratios, self._cluster_prior, self._n_clusters)
         return means[self._clusters]
 
-    def __call__(self, hidden: Array) -> Array:
-        """Return each row's variance multiplier, from the rows that are not hidden."""
+    def __call__(self, hidden: Array, ratios: Array) -> Array:
+        """Return each row's variance multiplier, from the pairs of rows that are not hidden."""
         seen = ~hidden[self._pairs].any(axis=0)
-        of_group, ratios = self._net_of_groups(self._pairs[:, seen], self._ratios[seen])
+        of_group, ratios = self._net_of_groups(self._pairs[:, seen], ratios[seen])
         rows = self._pairs[0, seen]
         of_cluster = self._of_clusters(rows, ratios)
         of_entity = _shrunken_means(

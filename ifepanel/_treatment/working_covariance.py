@@ -23,8 +23,10 @@ from ifepanel._arrays import Array, crossed, is_nested
 from ifepanel._panel import Panel
 from ifepanel._treatment.common_effect import relative_slopes
 from ifepanel._treatment.constants import TREATMENT
+from ifepanel._treatment.imputation import Imputed
 from ifepanel._treatment.levels import levels_of, siblings
 from ifepanel._treatment.multipliers import Multipliers
+from ifepanel._treatment.own_slopes import own_effects_with_slopes, without_own_effects
 
 _MOST_MOMENTS = 40_000  # of each kind
 
@@ -68,7 +70,7 @@ def _matching_variances(squares: Array, expected: Array) -> Array:
 
 
 class WorkingCovariance:
-    """Fitted to the ``visible`` rows' residuals from ``mean``, whose ``leverage`` is given.
+    """Fitted to the ``visible`` rows' residuals from a ``fit``, whose ``leverage`` is given.
 
     The groups of a ``grouping`` can differ in their noise, and have their own shocks in a cluster.
     """
@@ -78,12 +80,12 @@ class WorkingCovariance:
         panel: Panel,
         steps: Array,
         clusters: Array,
-        mean: Array,
+        fit: Imputed,
         visible: Array,
         leverage: Array,
         grouping: Array | None = None,
     ) -> None:
-        self.panel = panel
+        self.panel, mean = panel, fit.mean
         self.clusters = clusters
         self.n_clusters = int(clusters.max()) + 1
         time = steps[panel.time] / max(float(np.median(np.diff(steps))), 1.0)
@@ -105,8 +107,11 @@ class WorkingCovariance:
         usable &= ~np.isin(mean, panel.family.extremes)
         residuals = np.where(usable, panel.y - mean, 0.0) / np.sqrt(1 - leverage * usable)
         self._fit(residuals, scales := self.scales(mean), usable)
-        changes = self._compared_changes(residuals, scales, usable)
-        self.multipliers = Multipliers(panel, clusters, grouping, *changes)
+        self._residuals, self._usable, self._mean_slopes = residuals, usable, scales[0].copy()
+        self._own_slopes = own_effects_with_slopes(panel, fit.theta, clusters)
+        self._pairs, self._expected_changes = self._compared_changes(residuals, scales, usable)
+        ratios = self._relative_changes(residuals)
+        self._multipliers = Multipliers(panel, clusters, grouping, self._pairs, ratios)
 
     @functools.cached_property
     def own_effects(self) -> list[Array]:
@@ -297,13 +302,25 @@ class WorkingCovariance:
     def _compared_changes(
         self, residuals: Array, scales: Array, usable: Array
     ) -> tuple[Array, Array]:
-        """Return pairs of rows, and each pair's squared change over its expectation."""
+        """Return pairs of rows, and the expectation of each pair's squared change."""
         pairs = np.array(self._neighbours(usable))
         if self.is_panel:  # longer changes show the entities that drift
             pairs = np.hstack([pairs, self._rows.pairs(usable, TREATMENT.drift_lag)])
         moments = self._row_moments(residuals, scales, (pairs[0], pairs[1]), self.components)
         variances = [component.variance for component in self.components]
-        return pairs, moments.squares / (moments.expected @ variances + 1e-300)
+        return pairs, moments.expected @ variances + 1e-300
+
+    def _relative_changes(self, residuals: Array) -> Array:
+        later, earlier = self._pairs
+        return (residuals[later] - residuals[earlier]) ** 2 / self._expected_changes
+
+    def multipliers(self, hidden: Array) -> Array:
+        """Return each row's variance multiplier, from the rows that are not hidden."""
+        weights = self.panel.weighted(1.0 * (self._usable & ~hidden))
+        residuals = without_own_effects(
+            self._own_slopes, self._residuals, weights, self._mean_slopes
+        )
+        return self._multipliers(hidden, self._relative_changes(residuals))
 
     def on_innovations(self, weights: Array, scales: Array) -> list[tuple[Array, Array]]:
         """Return for each component the weights on its innovations, and their clusters.

@@ -102,6 +102,22 @@ def test_an_effect_that_adds_a_constant_does_not_shrink_the_jackknife(family):
     assert 0.85 < root_mean_square(std_errors) / exact < 1.15 * own_noise
 
 
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_trend_fitted_to_a_short_history_does_not_make_a_cluster_look_quiet(size):
+    rng, data, std_errors = np.random.default_rng(0), block(30 * size, 30, size, 10), []
+    data["state"], years = data.firm // size, np.arange(30)
+    root = np.tri(30) @ np.linalg.cholesky(0.9 ** np.abs(years[:, None] - years))
+    trend = np.vander(years, 2)
+    weights = np.append(-trend[10:].mean(axis=0) @ np.linalg.pinv(trend[:10]), np.full(20, 1 / 20))
+    exact = np.linalg.norm(weights @ root) * np.sqrt(30 / 29)
+    formula = f"y ~ 0 | firm + {'firm' if size == 1 else 'state'}[year] + year"
+    for _ in range(15):
+        growing = (rng.normal(size=(30, 30)) @ root.T)[data.state, data.year]
+        data["y"] = growing + rng.normal(0, 0.01, len(data))
+        std_errors.append(study(data, formula).fit(groups="state", **OPTIONS).bse["ATT"])
+    assert 0.8 < root_mean_square(std_errors) / exact < 1.5
+
+
 def test_subgroups_of_large_clusters_can_have_shocks_of_their_own():
     rng, sizes = np.random.default_rng(0), np.repeat(np.where(np.arange(30) < 4, 60, 8), 6)
     cells = block(30, 6, 4, 3).rename(columns={"firm": "state"})
