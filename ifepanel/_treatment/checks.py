@@ -73,8 +73,9 @@ def check_support(
     has_lone_controls &= ~has_many_controls & ~has_few_controls
     message = (
         "A large part of the variance of {} comes from controls that alone determine a fixed "
-        "effect, as a region's only control does. They have no residuals to measure their noise "
-        "by, so the standard error is unreliable. Use coarser effects, or cluster by their groups."
+        "effect or a factor, as a region's only control does. They have no residuals to measure "
+        "their noise by, so the standard error is unreliable. Use coarser effects or fewer "
+        "factors, or cluster by the effect's groups."
     )
     result.warn("few controls", has_lone_controls, names, message)
     has_few_controls |= has_lone_controls
@@ -165,22 +166,35 @@ def check_weights(
 def check_extrapolation(
     result: Uncertainty, analysis: Analysis, contrasts: list[Contrast], names: list[Any]
 ) -> None:
-    """Warn where unshrunken factors give the controls large weights of both signs."""
+    """Warn where unshrunken factors give the controls, or the periods, weights of both signs."""
     if not analysis.estimator.needed_rank:
         return
-    panel, gross = analysis.sample.panel, np.zeros(len(names))
+    panel = analysis.sample.panel
+    of_controls, of_history = np.zeros((2, len(names)))
     for contrast in contrasts:
         response = analysis.response(contrast.fit, contrast.hidden)
         for number, rows, shares in contrast.estimates():
             during = np.isin(panel.time, panel.time[rows])
-            weights = np.bincount(panel.entity, response.of_average(rows, shares).weights * during)
+            on_rows = response.of_average(rows, shares).weights
+            weights = np.bincount(panel.entity, on_rows * during)
             # In a nonlinear model the weights also convert between the entities' scales.
             net = abs(weights.sum()) + 1e-300 if panel.family.extremes else 1.0
-            gross[number] = np.abs(np.delete(weights, panel.entity[rows])).sum() / net
+            of_controls[number] = np.abs(np.delete(weights, panel.entity[rows])).sum() / net
+            own = on_rows[np.isin(panel.entity, panel.entity[rows])]
+            of_history[number] = np.abs(own).sum() / max(abs(own.sum()), 1.0)
     message = (
         "The counterfactual of {} extrapolates from the controls: their absolute weights sum to "
-        f"as much as {gross.max():.3g}, where an average of controls has 1. If a factor is weak, "
-        "the estimate is erratic and its standard error can be far too large. Use fewer factors, "
-        "or factors(robust)."
+        f"as much as {of_controls.max():.3g}, where an average of controls has 1. If a factor is "
+        "weak, the estimate is erratic and its standard error can be far too large. Use fewer "
+        "factors, or factors(robust)."
     )
-    result.warn("extrapolation", gross > TREATMENT.largest_gross_weight, names, message)
+    is_extrapolated = of_controls > TREATMENT.largest_gross_weight
+    result.warn("extrapolation", is_extrapolated, names, message)
+    message = (
+        "The counterfactual of {} extrapolates from untreated periods in which a factor hardly "
+        f"moves: their absolute weights sum to as much as {of_history.max():.3g}, where an average "
+        "of periods has 1. The estimate is erratic, and its standard error can be far too large. "
+        "Use fewer factors, or factors(robust)."
+    )
+    has_flat_history = of_history > TREATMENT.largest_gross_history
+    result.warn("extrapolation", has_flat_history & ~is_extrapolated, names, message)

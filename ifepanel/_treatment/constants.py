@@ -90,6 +90,8 @@ class TreatmentConstants:
     weight_jump: float = 3.0
     # With a given number of factors, so does one whose absolute control weights sum to more.
     largest_gross_weight: float = 3.0
+    # The limit for the treated entities' own rows is higher, since a steady trend can reach 5.
+    largest_gross_history: float = 10.0
     # A nonlinear model's bias is simulated in this many draws, and counts above this many
     # standard errors. There a 5% test that ignored it would reject 8% of the time.
     bias_draws: int = 30

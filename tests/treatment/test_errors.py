@@ -456,6 +456,20 @@ def test_a_counterfactual_far_outside_the_controls_gets_a_warning(loading, warns
     assert [caution.kind for caution in att.cautions] == ["extrapolation"] * warns
 
 
+@pytest.mark.parametrize(("movement", "warns"), [(1.0, False), (0.05, True)])
+def test_a_factor_that_hardly_moves_before_the_onset_gets_a_warning(movement, warns):
+    rng = np.random.default_rng(0)
+    firm, year = np.indices((30, 10)).reshape(2, -1)
+    factor = np.append(movement * np.array([-1, 1, -1, 1, -1, 1]), [2, 2, 2, 2])
+    loadings = np.append(0.5, np.linspace(-2, 2, 29))
+    y = loadings[firm] * factor[year] + 0.01 * rng.normal(size=300)
+    data = pd.DataFrame({"firm": firm, "year": year, "policy": (firm == 0) & (year >= 6), "y": y})
+    with allowing_cautions("extrapolation"):
+        att = study(data, "y ~ 0 | firm + year + factors(1)").fit(factors_from="never-treated")
+    assert (att.period_weights.abs().sum() > 10) == warns
+    assert ["hardly moves" in caution.message for caution in att.cautions] == [True] * warns
+
+
 def test_a_subset_of_zeros_and_ones_is_refused_with_the_remedy():
     data = staggered()
     with pytest.raises(ValueError, match=r"subset\.astype\(bool\)"):
