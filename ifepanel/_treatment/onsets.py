@@ -74,10 +74,20 @@ def _scales_of_dates(dates: pd.DatetimeIndex, periods: pd.DatetimeIndex) -> Iter
     yield np.asarray(working_days + hours * weekmask[dates.day_of_week])
 
 
+def _unit_that_they_end(periods: pd.DatetimeIndex) -> str:
+    """Return the longest unit of time whose last instant the periods all are, or else the least."""
+    for unit in ("D", "h", "min", "s"):
+        if (periods - periods.floor(unit) > 0.998 * pd.Timedelta(1, unit)).all():
+            return unit
+    return "us"
+
+
 def _steps_of_dates(onsets: pd.DatetimeIndex, periods: pd.DatetimeIndex, steps: Array) -> Array:
-    count = len(periods)
+    # On a scale of floats, 23:59:59.999999 could not be told from an onset on the next day.
+    count, unit = len(periods), _unit_that_they_end(periods)
+    onsets, periods = (dates.as_unit("us").floor(unit) for dates in (onsets, periods))
     scale = max(
-        _scales_of_dates(periods.as_unit("us").append(onsets.as_unit("us")), periods),
+        _scales_of_dates(periods.append(onsets), periods),
         key=lambda scale: count > 1 and _is_usual_length(scale[:count], steps).sum(),
     )
     return _next_steps(scale[count:], scale[:count], steps)

@@ -119,6 +119,17 @@ def test_periods_that_a_subset_cuts_still_count(periods, onset, cut):
     assert_allclose(effects, effects.index + 1)
 
 
+@pytest.mark.parametrize("frequency", ["Y", "Q", "M", "W", "D", "h", "min"])
+@pytest.mark.parametrize("precision", ["us", "s"])
+@pytest.mark.parametrize("absent", [[], [-1], [-1, 0]], ids=str)
+def test_the_last_instant_of_a_period_precedes_the_next_one(frequency, precision, absent):
+    periods = pd.period_range("2001-01-01", periods=16, freq=frequency)
+    ends = periods.end_time.floor(precision)
+    effects = with_onset(ends, periods[8].start_time, absent, absent=True)
+    assert len(effects) == 8 - (0 in absent)
+    assert_allclose(effects, effects.index + 1)
+
+
 def test_an_onset_close_to_an_absent_uneven_period_is_not_guessed():
     with pytest.raises(ValueError, match="add that period's rows"):
         with_onset(LAST_TRADING_DAYS, pd.Timestamp("2020-02-01"), [-1], absent=True)
