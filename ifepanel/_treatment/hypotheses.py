@@ -35,6 +35,13 @@ def _bare(labels: Iterable[str]) -> re.Pattern[str]:
 
 def _check_bare_numbers(given: str, text: str, numeric: list[str], by: str | None) -> None:
     """Refuse a hypothesis in which a number can be one of the ``numeric`` labels or a constant."""
+    for left in re.findall(r"(?:^|,)\s*(-?\d+(?:\.0)?)\s*=\s*[-\d]", text):
+        if left not in numeric:
+            raise ValueError(
+                f"In {given!r}, {left} looks like a label, but the estimates are "
+                f"{listed(numeric, 20)}. Write every label in brackets, as in "
+                f"'{by}[{numeric[-1]}] = 0'; a bare number is then a constant."
+            )
     if all(float(label) >= 1000 for label in numeric):
         years = re.findall(r"(?<![\w.])\d{4}(?![\w.])", text)
         if absent := [y for y in years if y not in numeric and _is_near(int(y), numeric)]:

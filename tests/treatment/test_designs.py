@@ -127,6 +127,14 @@ def test_tests_by_label_agree_with_the_pvalues(att):
         events.t_test("2 - 1 = 0")
 
 
+@pytest.mark.parametrize(
+    ("by", "text"), [("cohort", "2004.0 = 2006"), ("event", "40 = 0"), ("event", "1.0 = 0")]
+)
+def test_a_misspelt_label_does_not_pass_for_a_constant(att, by, text):
+    with ignoring(), pytest.raises(ValueError, match="looks like a label"):
+        att.by(by).t_test(text)
+
+
 def test_a_constant_is_not_read_as_a_label_among_text_labels(att):
     bins = att.by("event", leads=1, bins=[0, 1, 3])
     assert list(bins.params.index) == ["-1", "0", "1 to 2", "3+"]
