@@ -124,7 +124,8 @@ def _method(analysis: Analysis) -> str:
             f"The counterfactual averages the best {len(best)} of "
             f"{len(analysis.tuning.candidates)} weighted fits. Chosen by cross-validation: "
             f"time-weight decay {_range(decays)}; nuclear-norm penalty {_range(penalties)} times "
-            "the smallest one that removes all factors."
+            "the smallest one that removes all factors. This shrinks the factors, so selection on "
+            "them leaves a bias that can exceed the standard error; see pretrend_test()."
         )
     source = "the untreated rows"
     if analysis.two_stages:
