@@ -73,7 +73,8 @@ def _labels_in_text(given: str, averages: Averages) -> str:
     grouping = f"(?:{re.escape(averages.by or '')}|time|entity)"
     in_brackets = rf"(?<![\w.]){grouping}\[\s*['\"]?{_any_of(labels)}['\"]?\s*\]"
     text, uses_brackets = re.subn(in_brackets, renamed, given.replace(_MIDNIGHT, ""))
-    text = _bare(labels[~is_numeric]).sub(renamed, text)
+    is_trimmed = labels == labels.str.strip()  # or else a space around "=" could choose the label
+    text = _bare(labels[~is_numeric & is_trimmed]).sub(renamed, text)
     if uses_brackets or not numeric:  # then every bare number is a constant
         return text
     _check_bare_numbers(given, text, numeric, averages.by)

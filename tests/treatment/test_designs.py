@@ -188,6 +188,12 @@ def test_a_placebo_notes_the_entities_that_it_leaves_out(data):
     assert "leave out 8 treated entities" in caution.message
 
 
+def test_a_space_in_a_hypothesis_is_not_part_of_a_label(data):
+    groups = study(data).fit().by((data.firm % 3).map({0: "low", 1: "low ", 2: "high"}))
+    difference = groups.params["low"] - groups.params["high"]
+    assert_allclose(groups.t_test("low = high").effect, difference)
+
+
 def test_labels_are_data(data):
     data = data.assign(cohort=data.firm % 2, sex=np.where(data.firm % 4 < 2, "f", "m"))
     att = study(data).fit(inference=None)
