@@ -62,6 +62,9 @@ class TreatmentConstants:
     pooled_share: float = 0.125
     # Where the treated outnumber half the donors, they take turns in at most this many batches.
     most_batches: int = 10
+    # Placebos are not used if this share of the controls' weight lies in the treated clusters.
+    # Shocks to those would then make their standard error too large by half.
+    largest_inside_share: float = 1 / 3
     # In their mean square, placebo errors are limited to this multiple of their 95th percentile.
     outlying_gap: float = 2.0
     # Where the controls cause this share of the working variance, the placebos' variance is at

@@ -224,9 +224,15 @@ def estimate_uncertainty(
     wants_placebos = (
         has_few_treated if requested == "auto" else np.full(len(names), requested == "placebo")
     )
+    # A cluster's shocks cancel against controls inside it, which no placebo assignment reproduces.
+    takes_placebos = wants_placebos
+    if requested == "auto":
+        takes_placebos = wants_placebos & (
+            decomposer.figure("inside_share") < TREATMENT.largest_inside_share
+        )
     placebos = (
-        placebo_errors(analysis, contrasts, decomposer, wants_placebos, workers)
-        if wants_placebos.any()
+        placebo_errors(analysis, contrasts, decomposer, takes_placebos, workers)
+        if takes_placebos.any()
         else None
     )
     if requested == "placebo" and placebos is None:

@@ -42,6 +42,7 @@ class Decomposition:
     unmeasured: float
     sampling_variance: float
     own_share: float
+    inside_share: float
     mean_slope: float
     by_component: Array
     total_by_component: Array
@@ -107,6 +108,19 @@ class Decomposer:
         by_scale = squares[:, rows].sum(axis=1) / (squares.sum(axis=1) + 1e-300)
         shares = by_scale[[component.scale for component in self.working.components]]
         return float(shares @ by_component / (by_component.sum() + 1e-300))
+
+    def _inside_share(self, influence: Influence, rows: Array) -> float:
+        """Return the share of the controls' weight that lies in the averaged clusters' periods."""
+        panel, cells = self.working.panel, self.working.shared_cells
+        if cells is None:
+            return 0.0
+
+        def shares_a_level(codes: Array) -> Array:
+            return np.bincount(codes[rows], minlength=codes.max() + 1)[codes] > 0
+
+        of_controls = np.abs(influence.weights) * ~shares_a_level(panel.entity)
+        inside, total = (of_controls @ shares_a_level(codes) for codes in (cells, panel.time))
+        return float(inside / (total + 1e-300))
 
     def _slope_shares(self, rows: Array, shares: Array) -> Array:
         """Return how far a common effect on the index moves each row, relative to the average."""
@@ -185,6 +199,7 @@ class Decomposer:
             unmeasured=float(variances @ roles.unmeasured),
             sampling_variance=sampling,
             own_share=self._own_share(rows, weights, by_component.sum(axis=1)),
+            inside_share=self._inside_share(influence, rows),
             mean_slope=float(shares @ self._scales[0, rows]),
             by_component=by_component[:, treated].sum(axis=1),
             total_by_component=by_component.sum(axis=1),

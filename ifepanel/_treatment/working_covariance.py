@@ -133,6 +133,13 @@ class WorkingCovariance:
         ]
         return max(by_period, key=np.max) if by_period else None
 
+    @functools.cached_property
+    def shared_cells(self) -> Array | None:
+        """The codes of each cluster's periods, unless it is one entity or effects absorb those."""
+        cells = crossed(self.clusters, self.panel.time)
+        is_absorbed = any(is_nested(effect.codes, cells) for effect in self.panel.absorbed)
+        return None if is_absorbed or self.n_clusters == self.panel.n_entities else cells
+
     def scales(self, mean: Array, rows: Array | slice = slice(None)) -> Array:
         """Return some rows' standard deviations up to a constant, with a line for each kind.
 

@@ -118,6 +118,18 @@ def test_a_trend_fitted_to_a_short_history_does_not_make_a_cluster_look_quiet(si
     assert 0.8 < root_mean_square(std_errors) / exact < 1.5
 
 
+@pytest.mark.parametrize("effect", ["year", "state^year"])
+def test_shocks_cancel_where_every_cluster_is_partly_treated(effect):
+    rng, data, std_errors = np.random.default_rng(0), block(72, 10, 36, 5), []
+    data["state"] = data.firm % 12
+    for _ in range(20):
+        shocks = 2 * rng.normal(size=(12, 10))[data.state, data.year]
+        built = study(data.assign(y=shocks + rng.normal(size=720)), f"y ~ 0 | firm + {effect}")
+        with cautioned("few clusters"):
+            std_errors.append(built.fit(groups="state", **OPTIONS).bse["ATT"])
+    assert 0.8 < root_mean_square(std_errors) / np.sqrt(4 / 180) < 1.3
+
+
 def test_subgroups_of_large_clusters_can_have_shocks_of_their_own():
     rng, sizes = np.random.default_rng(0), np.repeat(np.where(np.arange(30) < 4, 60, 8), 6)
     cells = block(30, 6, 4, 3).rename(columns={"firm": "state"})
