@@ -37,18 +37,21 @@ def _calibrated(deviations: Array, variances: Array, leverage: Array, sizes: Arr
     return np.zeros_like(deviations)
 
 
-def _shown_by_gaps(working: WorkingCovariance, rows: Array, shares: Array) -> Array:
-    """Return the share of each row's noise that the treated clusters' spread would show.
+def _shown_by_gaps(working: WorkingCovariance, rows: Array, shares: Array, lone: Array) -> Array:
+    """Return the share of each control cluster's noise that the treated clusters' spread shows.
 
-    That is for a control which alone fits an effect such as ``pair^year``. Its noise is in the gaps
-    of that level, and adds to the spread unless many treated clusters have it in common.
+    Each of the ``lone`` rows alone fits a level of an effect such as ``pair^year``, so its noise is
+    in that level's gaps. It adds to the spread, unless many treated clusters have it in common.
     """
-    clusters = working.clusters[rows]
+    clusters, count = working.clusters, working.n_clusters
     levels = working.panel.time if working.peer_groups is None else working.peer_groups
-    cells, count = crossed(levels[rows], clusters), levels.max() + 1
-    squares = np.bincount(levels[rows], shares * np.bincount(cells, shares)[cells], count)
-    concentration = squares / (np.bincount(levels[rows], shares, count) ** 2 + 1e-300)
-    return np.maximum(concentration - np.sum(np.bincount(clusters, shares) ** 2), 0.0)[levels]
+    control_of_level = np.full(levels.max() + 1, count)  # the last code stands for none
+    control_of_level[levels[lone]] = clusters[lone]
+    controls, treated = control_of_level[levels[rows]], clusters[rows]
+    links = crossed(controls, treated)
+    squares = np.bincount(controls, shares * np.bincount(links, shares)[links], count + 1)
+    concentration = squares / (np.bincount(controls, shares, count + 1) ** 2 + 1e-300)
+    return np.maximum(concentration[:count] - np.sum(np.bincount(treated, shares) ** 2), 0.0)
 
 
 @dataclass(frozen=True)
@@ -94,9 +97,8 @@ class ClusterRoles:
         has_no_residuals = (np.bincount(clusters, fitted_exactly) > 0.2 * mass) & (mass > 0)
         shown = np.zeros(count)
         if len(rows) and has_no_residuals.any():
-            of_rows = fitted_exactly * _shown_by_gaps(working, rows, shares)
-            totals = np.bincount(clusters, fitted_exactly) + 1e-300
-            shown = np.bincount(clusters, of_rows) / totals * (has_no_residuals & (share == 0))
+            shown = _shown_by_gaps(working, rows, shares, lone=fitted_exactly > 0)
+            shown *= has_no_residuals & (share == 0)
         return cls(
             share=share,
             variances=variances,

@@ -56,6 +56,16 @@ def test_a_matched_control_s_noise_counts_once(pairs):
     assert 0.9 < root_mean_square(std_errors) / exact < 1.15
 
 
+def test_a_control_state_that_borders_several_treated_ones_gets_a_warning():
+    rng, data = np.random.default_rng(0), block(120, 10, 60, 5)
+    data["pair"] = data.firm % 60
+    data["state"] = np.where(data.firm < 60, data.pair % 30, 30 + data.pair // 10)
+    data["y"] = rng.normal(size=(36, 10))[data.state, data.year] + rng.normal(0, 0.5, len(data))
+    with pytest.warns(ife.IFEWarning, match="controls that alone determine a fixed effect"):
+        att = study(data, "y ~ 0 | firm + pair^year").fit(groups="state")
+    assert att.diagnostics.df["ATT"] < 12  # six control states cause most of the variance
+
+
 def test_a_region_s_only_control_gets_a_warning_that_says_so():
     data = block(50, 10, 40, 8).assign(region=lambda d: d.firm % 10)
     data["y"] = np.random.default_rng(0).normal(size=len(data))
