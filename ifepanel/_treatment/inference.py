@@ -221,15 +221,12 @@ def estimate_uncertainty(
     decomposer = _decompose(analysis, contrasts, len(names))
     has_few_treated = decomposer.figure("n_treated") < TREATMENT.many_clusters
     has_few_treated |= decomposer.figure("effective_treated") < TREATMENT.many_effective
-    wants_placebos = (
-        has_few_treated if requested == "auto" else np.full(len(names), requested == "placebo")
-    )
-    # A cluster's shocks cancel against controls inside it, which no placebo assignment reproduces.
-    takes_placebos = wants_placebos
     if requested == "auto":
-        takes_placebos = wants_placebos & (
-            decomposer.figure("inside_share") < TREATMENT.largest_inside_share
-        )
+        # A cluster's shocks cancel against controls inside it, which no placebo reproduces.
+        has_outside_controls = decomposer.figure("inside_share") < TREATMENT.largest_inside_share
+        wants_placebos, takes_placebos = has_few_treated, has_few_treated & has_outside_controls
+    else:
+        wants_placebos = takes_placebos = np.full(len(names), requested == "placebo")
     placebos = (
         placebo_errors(analysis, contrasts, decomposer, takes_placebos, workers)
         if takes_placebos.any()

@@ -16,6 +16,7 @@ from ifepanel._treatment.common_effect import around_common_effect
 from ifepanel._treatment.cross_products import CrossProducts
 from ifepanel._treatment.imputation import Blend
 from ifepanel._treatment.influence import Influence, Response
+from ifepanel._treatment.schedule import ever
 from ifepanel._treatment.under_null import RescaledJackknife, effect_on_slope, rescaled_jackknife
 from ifepanel._treatment.working_covariance import WorkingCovariance
 
@@ -114,12 +115,11 @@ class Decomposer:
         panel, cells = self.working.panel, self.working.shared_cells
         if cells is None:
             return 0.0
-
-        def shares_a_level(codes: Array) -> Array:
-            return np.bincount(codes[rows], minlength=codes.max() + 1)[codes] > 0
-
-        of_controls = np.abs(influence.weights) * ~shares_a_level(panel.entity)
-        inside, total = (of_controls @ shares_a_level(codes) for codes in (cells, panel.time))
+        averaged = np.zeros(len(cells), dtype=bool)
+        averaged[rows] = True
+        of_controls = np.abs(influence.weights) * ~ever(panel.entity, averaged)[panel.entity]
+        inside = of_controls @ ever(cells, averaged)[cells]
+        total = of_controls @ ever(panel.time, averaged)[panel.time]
         return float(inside / (total + 1e-300))
 
     def _slope_shares(self, rows: Array, shares: Array) -> Array:

@@ -74,8 +74,8 @@ def _scales_of_dates(dates: pd.DatetimeIndex, periods: pd.DatetimeIndex) -> Iter
     yield np.asarray(working_days + hours * weekmask[dates.day_of_week])
 
 
-def _unit_that_they_end(periods: pd.DatetimeIndex) -> str:
-    """Return the longest unit of time whose last instant the periods all are, or else the least."""
+def _rounding_unit(periods: pd.DatetimeIndex) -> str:
+    """Return the day if every label lies at the end of one, and so on down to the microsecond."""
     for unit in ("D", "h", "min", "s"):
         if (periods - periods.floor(unit) > 0.998 * pd.Timedelta(1, unit)).all():
             return unit
@@ -84,7 +84,7 @@ def _unit_that_they_end(periods: pd.DatetimeIndex) -> str:
 
 def _steps_of_dates(onsets: pd.DatetimeIndex, periods: pd.DatetimeIndex, steps: Array) -> Array:
     # On a scale of floats, 23:59:59.999999 could not be told from an onset on the next day.
-    count, unit = len(periods), _unit_that_they_end(periods)
+    count, unit = len(periods), _rounding_unit(periods)
     onsets, periods = (dates.as_unit("us").floor(unit) for dates in (onsets, periods))
     scale = max(
         _scales_of_dates(periods.append(onsets), periods),
